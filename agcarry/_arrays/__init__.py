@@ -1,0 +1,1 @@
+"""Rows and formulas to the arrays that the numerical core takes."""

@@ -1,0 +1,1 @@
+"""The one likelihood and its solver. Arrays only: no pandas, printing or files."""

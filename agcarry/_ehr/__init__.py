@@ -1,0 +1,1 @@
+"""Readers that map standard EHR exports onto episodes and subjects."""

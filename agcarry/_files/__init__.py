@@ -1,0 +1,1 @@
+"""Bytes in and out: decompression, decoding, limits and whole-or-nothing writes."""

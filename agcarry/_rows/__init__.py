@@ -1,0 +1,1 @@
+"""A History to (start, stop] rows."""

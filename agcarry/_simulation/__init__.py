@@ -1,0 +1,1 @@
+"""Simulated histories, for cohorts, bootstrap replicates and power."""

@@ -1,0 +1,1 @@
+"""Files to DataFrames, and columns to times, events and ids."""

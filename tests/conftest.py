@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data. With AGCARRY_REQUIRE_DATA set, its absence is a failure."""
+    folder = os.environ.get("AGCARRY_DATA")
+    if folder and Path(folder).is_dir():
+        return Path(folder).resolve()
+    reason = "AGCARRY_DATA does not name the folder of public data"
+    if folder or os.environ.get("AGCARRY_REQUIRE_DATA"):
+        pytest.fail(reason)
+    pytest.skip(reason)
