@@ -1,0 +1,50 @@
+"""Event indicators, however they are spelled."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from agcarry._errors import DataError, counted
+from agcarry._tables.text import as_mask, as_text, examples, is_blank, matches
+from agcarry._typing import Bools
+
+# With the words that Excel writes for TRUE and FALSE in its commonest languages.
+_YES = r"0*1([.,]0*)?|true|t|yes|y|wahr|vrai|verdadero|verdadeiro|vero|waar"
+_NO = r"0+([.,]0*)?|false|f|no|n|falsch|faux|falso|onwaar"
+
+
+def parse_events(column: pd.Series) -> Bools:
+    """Read 1/0, true/false or yes/no in any letter case; refuse anything else, and gaps.
+
+    >>> parse_events(pd.Series(["Yes", " no", "TRUE", "0"]))
+    array([ True, False,  True, False])
+    """
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+        yes, no = numbers == 1, numbers == 0
+    else:
+        text = pc.utf8_lower(as_text(column))
+        spellings = pc.unique(text)
+        yes, no = (
+            as_mask(pc.is_in(text, value_set=spellings.filter(pa.array(matches(spellings, words)))))
+            for words in (_YES, _NO)
+        )
+    bad = ~(yes | no)
+    if bad.any():
+        raise DataError(_not_events(column, bad))
+    return yes
+
+
+def _not_events(column: pd.Series, bad: Bools) -> str:
+    other = bad & ~is_blank(column)
+    if other.any():
+        return (
+            f"Column {column.name!r} has {counted(int(other.sum()), 'value')} other than 1/0, "
+            f"true/false or yes/no: {examples(column, other)}. Recode it as 1 for an event "
+            "and 0 for none."
+        )
+    return (
+        f"Column {column.name!r} has {counted(int(bad.sum()), 'missing value')}: "
+        f"{examples(column, bad)}. Fill in 1 for an event and 0 for none."
+    )

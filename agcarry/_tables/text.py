@@ -1,0 +1,69 @@
+"""Text columns: the bridge between pandas and Arrow, and what counts as missing."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from agcarry._errors import first_few
+from agcarry._typing import Bools
+
+# What R, SQL clients, Excel, SAS and Stata write for a missing value.
+MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "#N/A", "<NA>", "\\N", ".")
+# Typed in place of a number or a date. In a column of words they may be real values.
+PLACEHOLDERS = (*MISSING, "-", "--", "\u2013", "\u2014", "?", "None", "none", "na", "Null", "n.a.")
+
+
+def as_text(column: pd.Series) -> pa.ChunkedArray:
+    """Return a column of any type as trimmed Arrow strings."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.cat.codes.to_numpy()
+        levels = as_text(column.cat.categories.to_series())
+        return levels.take(pa.array(codes, mask=codes < 0))
+    values = pa.array(column.astype("string[pyarrow]").array)
+    return pc.utf8_trim_whitespace(chunked(values))
+
+
+def chunked(values: Any) -> pa.ChunkedArray:
+    return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+
+
+def without(text: Any, tokens: Iterable[str]) -> Any:
+    """Turn the given tokens into nulls."""
+    found = pc.is_in(text, value_set=pa.array(list(tokens), text.type))
+    return pc.if_else(found, pa.scalar(None, text.type), text) if pc.any(found).as_py() else text
+
+
+def as_mask(flags: Any) -> Bools:
+    """Return Arrow booleans as a NumPy mask, with null as False."""
+    return np.asarray(pc.fill_null(flags, False).to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def matches(text: Any, pattern: str) -> Bools:
+    """Mark the values that match ``pattern`` from end to end."""
+    return as_mask(pc.match_substring_regex(text, f"^(?:{pattern})$"))
+
+
+def is_blank(column: pd.Series) -> Bools:
+    """Mark the cells that are missing, empty or hold a placeholder such as ``NA``."""
+    if column.dtype.kind in "biufMm":
+        return np.asarray(column.isna())
+    return as_mask(pc.is_null(without(as_text(column), PLACEHOLDERS)))
+
+
+def text_series(text: Any) -> pd.Series:
+    """Return Arrow strings as a column of the type that pandas 3 calls ``str``, without a copy."""
+    try:
+        dtype = pd.StringDtype("pyarrow", na_value=np.nan)
+    except TypeError:  # pandas 2.2
+        dtype = pd.StringDtype("pyarrow_numpy")
+    return pd.Series(dtype.__from_arrow__(chunked(text)))
+
+
+def examples(column: pd.Series, bad: Bools) -> str:
+    """Quote the first offending cells with their row labels."""
+    first = column.iloc[np.flatnonzero(bad)[:4]]
+    return first_few((f"{str(value)[:40]!r} (row {row})" for row, value in first.items()), limit=3)
