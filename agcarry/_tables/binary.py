@@ -1,0 +1,98 @@
+"""Formats that carry their own column types: Parquet, Stata and SAS."""
+
+import io
+import re
+import struct
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from agcarry._errors import DataError
+from agcarry._files import limits
+from agcarry._files.encoding import Bytes
+
+_SIGNATURES = {
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\x00\x01]",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+_DAMAGE = (ValueError, OSError, KeyError, IndexError, struct.error, pa.ArrowException)
+
+
+def binary_format(data: Bytes) -> str | None:
+    """Name a file's format from its first bytes; None for text."""
+    return next((name for name, magic in _SIGNATURES.items() if re.match(magic, data)), None)
+
+
+def read_parquet(path: Path, data: Bytes, choose: Callable[[list[str]], list[int]]) -> pa.Table:
+    """Read the columns at the positions that ``choose`` picks from their names."""
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(pa.py_buffer(data)))
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        # Runs of one value take no room in the file, so rows count as well as bytes.
+        unpacked = max(sum(group.total_byte_size for group in groups), file.metadata.num_rows)
+        limits.check_expansion(path, len(data), unpacked)
+        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        return file.read([names[i] for i in choose(names)]).replace_schema_metadata()
+    except DataError:
+        raise
+    except _DAMAGE as error:
+        raise DataError(f"{path} is not a readable Parquet file ({error}).") from error
+
+
+def read_statistical(path: Path, data: Bytes, kind: str, encoding: str | None) -> pa.Table:
+    """Read a Stata or SAS file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+            frame = _stata(data) if kind == "stata" else _sas(data, kind, encoding)
+    except _DAMAGE as error:
+        program = "Stata" if kind == "stata" else "SAS"
+        raise DataError(
+            f"{path} is not a {program} file that can be read ({error}). Export it as CSV."
+        ) from error
+    for name in frame.select_dtypes("float").columns:
+        values = frame[name].to_numpy()
+        # Both programs store whole numbers, ids among them, as floats.
+        if np.all(np.isnan(values) | ((values == np.floor(values)) & (np.abs(values) <= 2**53))):
+            frame[name] = frame[name].astype("Int64")
+        elif values.dtype == np.float32:
+            frame[name] = values.astype(str).astype(float)  # 0.1, not 0.10000000149
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+
+
+def _stata(data: Bytes) -> pd.DataFrame:
+    # Value labels stay codes: an event labelled "Relapse" must still read as 1.
+    return pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+
+
+def _sas(data: Bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    if kind == "sas7bdat":
+        return pd.read_sas(io.BytesIO(data), format=kind, encoding=encoding or "infer")
+    with pd.read_sas(io.BytesIO(data), format=kind, encoding=None, iterator=True) as reader:
+        frame, fields = reader.read(), reader.fields
+    for name, field in zip(frame.columns, fields, strict=True):
+        frame[name] = _xport_column(frame[name], field["nform"].decode().upper(), encoding)
+    return frame
+
+
+def _xport_column(column: pd.Series, display: str, encoding: str | None) -> pd.Series:
+    if column.dtype.kind != "f":
+        try:
+            return column.str.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            return column.str.decode(encoding or "cp1252")
+    column = column.mask(column.abs() < 1e-78, 0.0)  # pandas reads IBM's zero as 5e-79
+    if re.match(r"DATETIME|[EBI]S?8601D[TZ]", display):
+        return pd.to_datetime(column, unit="s", origin="1960-01-01")
+    if re.match(r"DATE|DDMMYY|MMDDYY|YYMMDD|[EBI]S?8601DA|WORDDAT|WEEKDAT", display):
+        return pd.to_datetime(column, unit="D", origin="1960-01-01")
+    return column

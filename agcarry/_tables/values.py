@@ -1,0 +1,135 @@
+"""Columns of strings to numbers and booleans, where nothing is lost by it."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from agcarry._errors import DataWarning, warn
+from agcarry._tables.load import Loaded
+from agcarry._tables.text import MISSING, PLACEHOLDERS, matches, text_series, without
+
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|mrn)($|[\W_])|^(patient|person|subject|pat|subj|usubj)(id)?$)|[a-z]I[dD]$"
+)
+_CODE_NAME = re.compile(r"(?i)(^|[\W_])(icd\w*|dx\d*|code|zip)($|[\W_])")
+_SPACE = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
+
+
+def _number_pattern(decimal: str) -> str:
+    group = rf"([{'.' if decimal == ',' else ','}]|{_SPACE})"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
+    return rf"[-+\x{{2212}}]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+
+
+def to_frame(
+    path: Path, loaded: Loaded, decimal: str | None = None, as_written: Collection[str] = ()
+) -> pd.DataFrame:
+    """Infer each column's type. Ids, and the columns in ``as_written``, lose no character."""
+    columns = dict(zip(loaded.table.column_names, loaded.table.columns, strict=True))
+    if not loaded.typed:
+        ids = {name for name in columns if name in as_written or _ID_NAME.search(name)}
+        codes = {name for name in columns if _CODE_NAME.search(name)}
+        columns = {
+            name: as_ids(text) if name in ids else _simple(text, exact=name in codes)
+            for name, text in columns.items()
+        }
+        spelled = {
+            name: text
+            for name, text in columns.items()
+            if name not in ids | codes and text.type == pa.string()
+        }
+        columns |= _spelled_numbers(path, spelled, decimal, loaded.sep)
+    series = {name: to_series(values) for name, values in columns.items()}
+    return pd.DataFrame(series, index=pd.RangeIndex(len(loaded.table)), copy=False)
+
+
+def to_series(values: pa.ChunkedArray) -> pd.Series:
+    """Convert a column, keeping whole numbers exact when some are missing."""
+    if values.type in (pa.string(), pa.large_string()):
+        return text_series(values)
+    if pa.types.is_signed_integer(values.type):
+        values = values.cast(pa.int64())
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    nullable[pa.bool_()] = pd.BooleanDtype()
+    return values.to_pandas(types_mapper=nullable.get if values.null_count else None)
+
+
+def as_ids(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return ids as integers if those would be written the same way, and otherwise as text."""
+    whole = _integers(without(text, MISSING))
+    return text if whole is None else whole
+
+
+def _integers(text: pa.ChunkedArray) -> Any:
+    try:
+        pc.cast(text[:100], pa.int64())  # a failing cast still visits every value
+        whole = pc.cast(text, pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    # The cast also takes 007, -07 and 0x7.
+    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
+    return None if pc.any(pc.or_(padded, pc.starts_with(text, "-0"))).as_py() else whole
+
+
+def _simple(text: pa.ChunkedArray, *, exact: bool) -> pa.ChunkedArray:
+    text = without(text, MISSING)
+    if text.null_count == len(text):
+        return text.cast(pa.float64())
+    if (whole := _integers(text)) is not None:
+        return whole
+    truth = "true|True|TRUE|false|False|FALSE"
+    if not exact and matches(text[:100].drop_null(), truth).all():
+        return text.cast(pa.bool_()) if matches(pc.unique(text).drop_null(), truth).all() else text
+    return text
+
+
+def _spelled_numbers(
+    path: Path, columns: dict[str, pa.ChunkedArray], decimal: str | None, sep: str | None
+) -> dict[str, pa.ChunkedArray]:
+    """Convert the columns that hold fractions or grouped digits."""
+    found = {name: _fitting_marks(text) for name, text in columns.items()}
+    proven = {marks for marks, _ in found.values() if len(marks) == 1}
+    converted = {}
+    for name, (marks, doubtful) in found.items():
+        if not marks or (decimal is not None and decimal not in marks):
+            continue
+        mark = decimal or marks
+        if len(mark) > 1:
+            mark = next(iter(proven)) if len(proven) == 1 else ".,"[sep == ";"]
+            if doubtful and len(proven) != 1 and (sep == ";" or ("," in doubtful and sep != ",")):
+                warn(
+                    f"In column {name!r} of {path}, {doubtful!r} could have a decimal mark or a "
+                    f"thousands mark; took {mark!r} as the decimal mark. Give decimal= (--decimal) "
+                    "to settle it.",
+                    DataWarning,
+                )
+        converted[name] = _numbers(without(columns[name], PLACEHOLDERS), mark)
+    return converted
+
+
+def _fitting_marks(text: pa.ChunkedArray) -> tuple[str, str | None]:
+    """Return the decimal marks under which every cell is a number, and a cell like 1,234."""
+    for cells in (text[:100], text):
+        cells = without(pc.unique(cells), PLACEHOLDERS).drop_null()
+        marks = "".join(mark for mark in ".," if matches(cells, _number_pattern(mark)).all())
+        # Leading zeros and more digits than a float holds both mark a code.
+        if not marks or matches(cells, r"0\d+|-?\d{16,}").any():
+            return "", None
+    doubtful = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+    return marks if len(cells) else "", doubtful[0].as_py() if len(doubtful) else None
+
+
+def _numbers(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
+    if mark == "." and not pc.any(pc.match_substring_regex(text, r"[^\d.eE+-]")).as_py():
+        clean = text
+    else:
+        clean = pc.replace_substring(text, "\u2212", "-")
+        clean = pc.replace_substring_regex(clean, rf"[^\deE+{mark}-]", "")
+        clean = pc.replace_substring(clean, ",", ".")
+    whole = _integers(clean)
+    return clean.cast(pa.float64()) if whole is None else whole
