@@ -1,8 +1,10 @@
 """The arrays inside a History. Every builder produces them; every later stage reads them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from agcarry._typing import Bools, Floats, Ints
 
@@ -15,6 +17,7 @@ class Subjects:
     entry: Floats
     exit: Floats
     died: Bools  # follow-up ended in death
+    origin: NDArray[Any] | None = None  # the date, or number as given, that became time 0
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Segments:
     at_risk: Bools
     observed: Bools  # False between observation periods, where at_risk is False too
     episode: Ints  # the subject's latest episode with onset <= start, or -1
+    gap: Ints | None = None  # gap numbers where the input stated them; else count the episodes
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Timeline:
     types: tuple[str, ...]  # empty without event types
     unit: str | None  # "days" when the times came from dates
     tolerance: float  # times this close are equal
+    id_name: str = "id"  # what the input called its id column
 
     def event_types(self) -> Ints:
         """Return the type of each event, in the order of the segments that end in one."""

@@ -1,0 +1,167 @@
+"""What became of each input record. One byte a record until the table is asked for."""
+
+from collections.abc import Iterable, Sequence
+from copy import copy
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from agcarry._errors import DataError, DataWarning, counted, first_few, warn
+from agcarry._typing import Bools, Ints
+
+STATUSES = ("event", "kept", "uncounted", "merged", "duplicate", "unused", "excluded", "invalid")
+ON_INVALID = ("raise", "drop")
+
+
+class Ledger:
+    """The records of one input table, each with a status, a reason and perhaps a note.
+
+    ``ids`` holds each record's subject, under the record's row label.
+    """
+
+    def __init__(self, table: str, ids: pd.Series, status: str = "kept", reason: str = "") -> None:
+        self.table = table
+        self.ids = ids.copy()
+        self.problems: list[str] = []
+        self._outcomes = [(status, reason)]
+        self._outcome = np.zeros(len(ids), dtype=np.uint8)
+        self._notes: list[tuple[Ints, str]] = []
+
+    @property
+    def open(self) -> Bools:
+        """Flag the records that nothing has been said of yet."""
+        return self._outcome == 0
+
+    def _still_open(self, where: Bools | Ints) -> Ints:
+        rows = np.flatnonzero(where) if where.dtype == bool else np.asarray(where, dtype=np.intp)
+        return rows[self._outcome[rows] == 0]
+
+    def mark(self, where: Bools | Ints, status: str, reason: str) -> Ints:
+        """Settle those of the records, by mask or position, that are still open; return them."""
+        rows = self._still_open(where)
+        if len(rows):
+            self._outcome[rows] = len(self._outcomes)
+            self._outcomes.append((status, reason))
+        return rows
+
+    def reject(self, where: Bools | Ints, reason: str, remedy: str, *, examples: str = "") -> None:
+        """Mark records as invalid, and keep the message for :func:`settle`."""
+        rows = self.mark(where, "invalid", reason)
+        if len(rows):
+            self.problems.append(
+                f"{self.table}: {reason} in {counted(len(rows), 'row')}: "
+                f"{examples or self.name(np.sort(rows))}. {remedy}"
+            )
+
+    def name(self, rows: Ints) -> str:
+        """Name the first few records for a message."""
+        head = self.ids.iloc[rows[:6]]
+        return first_few(f"id {id_} (row {label})" for label, id_ in head.items())
+
+    def note(self, where: Bools | Ints, text: str) -> None:
+        """Add a remark to records, whatever becomes of them."""
+        rows = np.flatnonzero(where) if where.dtype == bool else np.asarray(where, dtype=np.intp)
+        if len(rows):
+            self._notes = [*self._notes, (rows, text)]
+
+    def noted(self, labels: pd.Index, text: str) -> Self:
+        """Return a copy with a remark on the records that have these row labels."""
+        other = copy(self)
+        other.note(self.ids.index.isin(labels), text)
+        return other
+
+    def renamed(self, table: str) -> Self:
+        """Return a copy under another table name."""
+        other = copy(self)
+        other.table = table
+        return other
+
+    def select(self, keep: Bools) -> Self:
+        """Return a copy with only some of the records."""
+        other = copy(self)
+        other.ids, other._outcome = self.ids[keep], self._outcome[keep]
+        position = np.cumsum(keep) - 1
+        other._notes = [(position[rows[keep[rows]]], text) for rows, text in self._notes]
+        return other
+
+    def counts(self) -> list[tuple[str, str, str, int]]:
+        """Count the records by status and reason."""
+        totals = np.bincount(self._outcome, minlength=len(self._outcomes))
+        return [
+            (self.table, status, reason, int(total))
+            for (status, reason), total in zip(self._outcomes, totals, strict=True)
+            if total
+        ]
+
+    def frame(self) -> pd.DataFrame:
+        """Spell out one line per record."""
+        notes, note = [""], np.zeros(len(self.ids), dtype=np.intp)
+        for rows, text in self._notes:
+            earlier, which = np.unique(note[rows], return_inverse=True)
+            note[rows] = len(notes) + which
+            notes += [f"{notes[code]}; {text}" if code else text for code in earlier]
+        statuses, reasons = zip(*self._outcomes, strict=True)
+        return pd.DataFrame(
+            {
+                "table": pd.Categorical([self.table]).repeat(len(note)),
+                "row": self.ids.index.to_flat_index(),
+                "id": self.ids.array,
+                "status": pd.Categorical(statuses, categories=STATUSES)[self._outcome],
+                "reason": pd.Categorical(reasons)[self._outcome],
+                "note": pd.Categorical(notes)[note],
+            }
+        )
+
+
+def settle(ledgers: Iterable[Ledger], on_invalid: str) -> None:
+    """Raise one error for all invalid records, or warn that they were dropped."""
+    problems = "\n".join(f"- {problem}" for ledger in ledgers for problem in ledger.problems)
+    if not problems:
+        return
+    if on_invalid == "raise":
+        raise DataError(
+            f"Some records are invalid.\n{problems}\nCorrect them, or pass on_invalid='drop' "
+            "(--on-invalid drop) to leave them out and list them in the audit."
+        )
+    warn(f"Invalid records were dropped; the audit lists them.\n{problems}", DataWarning)
+
+
+def audit_table(ledgers: Sequence[Ledger]) -> pd.DataFrame:
+    """Join the ledgers into the public table."""
+    frames = [ledger.frame() for ledger in ledgers if len(ledger.ids)]
+    if not frames:
+        return Ledger("", pd.Series([], dtype=object)).frame()
+    for name in ("table", "reason", "note"):
+        levels = list(dict.fromkeys(v for frame in frames for v in frame[name].cat.categories))
+        for frame in frames:
+            frame[name] = frame[name].cat.set_categories(levels)
+    if len({frame["id"].dtype for frame in frames}) > 1:
+        # Joining integers with floats would round long ids.
+        frames = [frame.astype({"id": object}) for frame in frames]
+    return pd.concat(frames, ignore_index=True)
+
+
+def flow_table(ledgers: Sequence[Ledger]) -> pd.DataFrame:
+    """Count records by table, status and reason."""
+    totals: dict[tuple[str, str, str], int] = {}
+    for ledger in ledgers:
+        for table, status, reason, n in ledger.counts():
+            totals[table, status, reason] = totals.get((table, status, reason), 0) + n
+    tables = [ledger.table for ledger in ledgers]
+    order = sorted(totals, key=lambda key: (tables.index(key[0]), STATUSES.index(key[1])))
+    lines = [(*key, totals[key]) for key in order]
+    return pd.DataFrame(lines, columns=["table", "status", "reason", "records"])
+
+
+def flow_text(flow: pd.DataFrame) -> str:
+    """Lay the counts out for reading."""
+    lines = []
+    for table, part in flow.groupby("table", sort=False):
+        lines.append(f"{table}: {counted(int(part['records'].sum()), 'record')} read")
+        width = len(f"{part['records'].max():,}")
+        lines += [
+            f"  {n:>{width},} {status}{': ' + reason if reason else ''}"
+            for _, status, reason, n in part.itertuples(index=False)
+        ]
+    return "\n".join(lines)

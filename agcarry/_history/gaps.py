@@ -1,0 +1,172 @@
+"""One row per gap, such as the lifetime of a device, to a Timeline."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from agcarry._errors import DataError, DataWarning, counted, warn
+from agcarry._history import inputs
+from agcarry._history.assemble import take_rows, tolerance_of
+from agcarry._history.audit import Ledger, settle
+from agcarry._history.intervals import episodes_of
+from agcarry._history.labels import code_ids, used_types
+from agcarry._history.ordering import firsts, lasts, run_starts, sort_order
+from agcarry._history.spans import Spans, recode_subjects
+from agcarry._history.timeline import Subjects, Timeline
+from agcarry._typing import Bools, Floats, Ints
+
+
+def read_gaps(
+    frame: pd.DataFrame,
+    *,
+    id_col: str,
+    gap_col: str,
+    event_col: str,
+    order_col: str | None,
+    type_col: str | None,
+    death_col: str | None,
+    on_invalid: str,
+    dayfirst: bool | None,
+) -> tuple[Timeline, Ledger]:
+    """Check the gaps and lay them end to end. The options are those of ``History.from_gaps``."""
+    used = inputs.require_columns(
+        frame,
+        "the gaps",
+        id_col=id_col,
+        gap_col=gap_col,
+        event_col=event_col,
+        order_col=order_col,
+        type_col=type_col,
+        death_col=death_col,
+    )
+    ledger = Ledger("gaps", frame[id_col], "kept", "censored")
+    subject, ids = code_ids(frame[id_col])
+    inputs.reject_missing_ids(ledger, subject)
+    length = _read_column(ledger, frame[gap_col], on_invalid, dayfirst)
+    if inputs.is_dated(length):
+        raise DataError(
+            f"Column {gap_col!r} holds dates, but a gap is a length of time. For dates, use "
+            "History.from_episodes or History.from_intervals."
+        )
+    ledger.reject(length < 0, f"{gap_col!r} is negative", "A gap is a length of time, 0 or more.")
+    event = inputs.read_flags(ledger, frame[event_col])
+    kind, levels = inputs.read_types(ledger, frame, type_col, event)
+    death = (
+        np.zeros_like(event) if death_col is None else inputs.read_flags(ledger, frame[death_col])
+    )
+    order = (
+        None if order_col is None else _read_column(ledger, frame[order_col], on_invalid, dayfirst)
+    )
+
+    rows, number = _in_sequence(ledger, subject, order, order_col)
+    follows = ~firsts(subject[rows])
+    ledger.reject(
+        rows[follows & ~np.roll(event[rows], 1)],
+        f"a gap follows a censored one ({event_col!r} is 0)",
+        "Only a subject's last gap can be censored; check order_col or the order of the rows.",
+    )
+    # Once a gap is missing, nothing says when the later ones began.
+    ledger.mark(
+        rows[_cumulative(~ledger.open[rows], subject[rows]) > 0],
+        "excluded",
+        "follows an invalid gap of the same subject",
+    )
+    settle([ledger], on_invalid)
+    rows, number = rows[ledger.open[rows]], number[ledger.open[rows]]
+    died = np.zeros(len(ids), dtype=bool)
+    died[subject[rows[death[rows]]]] = True
+
+    stop = _cumulative(length[rows], subject[rows])
+    tolerance = tolerance_of([stop])
+    filled = length[rows] > tolerance
+    _audit_empty(ledger, rows[~filled], event, gap_col)
+    if not filled.any():
+        raise inputs.nobody_left(ledger)
+    ledger.mark(event, "event", "")
+    rows, stop = rows[filled], stop[filled]
+    start = np.where(firsts(subject[rows]), 0.0, np.roll(stop, 1))
+    spans, old, ids = recode_subjects(Spans(rows, subject[rows], start, stop), ids)
+    subjects = Subjects(ids, np.zeros(len(ids)), stop[lasts(spans.subject)], died[old])
+    at_risk = np.ones(len(rows), dtype=bool)
+    episodes, segments = episodes_of(subjects, spans, event[rows], at_risk, ~at_risk, kind)
+    kind, types = used_types(episodes.type, levels)
+    timeline = Timeline(
+        subjects,
+        replace(episodes, type=kind),
+        replace(segments, gap=number[filled]),
+        take_rows(inputs.other_columns(frame, used), rows),
+        types,
+        "days" if frame[gap_col].dtype.kind == "m" else None,
+        tolerance,
+        id_col,
+    )
+    return timeline, ledger
+
+
+def _read_column(
+    ledger: Ledger, column: pd.Series, on_invalid: str, dayfirst: bool | None
+) -> inputs.Times:
+    read = inputs.read_times({"": (ledger, column)}, dayfirst=dayfirst, on_invalid=on_invalid)
+    ledger.reject(~np.isfinite(read[""]), f"{column.name!r} is missing or infinite", "Fill it in.")
+    return read[""]
+
+
+def _cumulative(values: Floats | Bools, subject: Ints) -> Floats:
+    """Sum within subjects. Differences of one long sum would lose digits."""
+    sums = pd.Series(values, dtype=float).groupby(subject, sort=False).cumsum()
+    return np.array(sums, dtype=float)
+
+
+def _in_sequence(
+    ledger: Ledger, subject: Ints, order: inputs.Times | None, order_col: str | None
+) -> tuple[Ints, Ints]:
+    """Return the rows in order within subjects, and the number of each gap."""
+    rows = np.flatnonzero(subject >= 0)
+    if order is None:
+        key = rows.astype(float)
+    else:
+        # A row of unknown order may be the first, so it is put there and ends the subject.
+        known = np.isfinite(order[rows])
+        key = order[rows].astype(np.int64 if inputs.is_dated(order) else float).astype(float)
+        key[~known] = key[known].min(initial=1) - 1
+    by = sort_order(subject[rows], key)
+    rows, key = rows[by], key[by]
+    first = firsts(subject[rows])
+    rank = np.arange(len(rows)) - run_starts(first) + 1
+    if order is None:
+        return rows, rank
+    step = np.where(first, 1, key - np.roll(key, 1))
+    repeated = step == 0
+    ledger.reject(
+        rows[repeated | np.roll(repeated, -1)],
+        f"{order_col!r} is repeated within a subject",
+        "Give each of a subject's gaps its own number.",
+    )
+    given = key[np.isfinite(order[rows])]
+    if (
+        inputs.is_dated(order)
+        or np.any(given != np.floor(given))
+        or given.min(initial=2) not in (0, 1)
+    ):
+        return rows, rank
+    ledger.reject(
+        rows[step > 1],
+        f"{order_col!r} skips a number",
+        "Add the missing gap: without it, nothing says when the later ones began.",
+    )
+    number = (key + 1 - given.min()).astype(np.intp)
+    ledger.note(rows[first & (number > 1)], "the subject's earlier gaps are not in the table")
+    return rows, number
+
+
+def _audit_empty(ledger: Ledger, rows: Ints, event: Bools, gap_col: str) -> None:
+    failed = ledger.mark(rows[event[rows]], "uncounted", "an event after a gap of length 0")
+    ledger.mark(rows, "excluded", "censored at length 0")
+    if len(failed):
+        warn(
+            f"{gap_col!r} is 0 for {counted(len(failed), 'event')}: {ledger.name(failed)}. With "
+            "no time at risk they are not counted; the audit lists them, and later gaps keep "
+            "their numbers. To count them, give them a short length, such as half a day.",
+            DataWarning,
+        )

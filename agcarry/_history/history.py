@@ -1,0 +1,408 @@
+"""The public face of a cohort's event histories."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from agcarry._errors import check_choice, counted, first_few
+from agcarry._history.audit import (
+    ON_INVALID,
+    STATUSES,
+    Ledger,
+    audit_table,
+    flow_table,
+    flow_text,
+)
+from agcarry._history.covariates import add_covariates
+from agcarry._history.episodes import read_episodes
+from agcarry._history.gaps import read_gaps
+from agcarry._history.inputs import duration
+from agcarry._history.intervals import read_intervals
+from agcarry._history.labels import match_ids
+from agcarry._history.subset import select_subjects, subject_groups
+from agcarry._history.timeline import Timeline
+from agcarry._tables.columns import as_frame
+
+
+class History:
+    """Who was followed, when they were at risk, and when their events happened.
+
+    Build one with :meth:`from_intervals`, :meth:`from_episodes` or :meth:`from_gaps`. A History
+    does not change once built, and every analysis starts from one.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> stays = pd.DataFrame({"id": [1, 1], "onset": [10, 12], "resolved": [14, 13]})
+    >>> people = pd.DataFrame({"id": [1, 2], "entry": 0, "exit": 30, "age": [61, 47]})
+    >>> History.from_episodes(stays, people, resolved_col="resolved")
+    History: 2 subjects, 1 event, time at risk 56
+    covariates: age
+    episodes: 2 records read
+      1 event
+      1 merged: begins during an earlier episode
+    subjects: 2 records read
+      2 kept
+    """
+
+    __module__ = "agcarry"
+    _timeline: Timeline
+    _ledgers: tuple[Ledger, ...]
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        raise TypeError(
+            "Build a History with History.from_intervals, History.from_episodes, "
+            "History.from_gaps or read_ehr."
+        )
+
+    @classmethod
+    def _from_timeline(cls, timeline: Timeline, ledgers: Sequence[Ledger] = ()) -> Self:
+        history = cls.__new__(cls)
+        history._timeline, history._ledgers = timeline, tuple(ledgers)
+        return history
+
+    @classmethod
+    def from_intervals(
+        cls,
+        df: Any,
+        *,
+        id_col: str = "id",
+        start_col: str = "start",
+        stop_col: str = "stop",
+        event_col: str = "event",
+        type_col: str | None = None,
+        death_col: str | None = None,
+        origin_col: str | None = None,
+        on_invalid: str = "raise",
+        dayfirst: bool | None = None,
+    ) -> Self:
+        """Build a History from (start, stop] rows.
+
+        Time between a subject's rows is out of risk, and so is a row whose ``at_risk`` column,
+        if there is one, is 0. After an event the subject returns at the start of their next row
+        at risk. Other columns become covariates, and may change from row to row.
+
+        Parameters
+        ----------
+        df : DataFrame
+            One row per interval, in any order.
+        id_col, start_col, stop_col : str
+            The subject and the interval. Numbers are used as given; dates become days since
+            the subject's first start.
+        event_col : str
+            Whether the interval ends in an event: 1/0, true/false or yes/no.
+        type_col : str, optional
+            The type of that event.
+        death_col : str, optional
+            Whether the subject died at the end of their follow-up, flagged on their last row
+            or on all of their rows.
+        origin_col : str, optional
+            The date or number that becomes each subject's time 0.
+        on_invalid : {"raise", "drop"}
+            Refuse invalid rows, or leave them out with a warning and list them in the audit.
+        dayfirst : bool, optional
+            Whether 01/02/2010 is in February. Needed only where the dates do not settle it.
+
+        Raises
+        ------
+        DataError
+            If rows overlap, have no length, or lack an id, a time or an event flag.
+        """
+        check_choice("on_invalid", on_invalid, ON_INVALID)
+        timeline, ledger = read_intervals(
+            as_frame(df, what="The intervals"),
+            id_col=id_col,
+            start_col=start_col,
+            stop_col=stop_col,
+            event_col=event_col,
+            type_col=type_col,
+            death_col=death_col,
+            origin_col=origin_col,
+            on_invalid=on_invalid,
+            dayfirst=dayfirst,
+        )
+        return cls._from_timeline(timeline, [ledger])
+
+    @classmethod
+    def from_episodes(
+        cls,
+        episodes: Any,
+        subjects: Any,
+        *,
+        id_col: str = "id",
+        onset_col: str = "onset",
+        resolved_col: str | None = None,
+        type_col: str | None = None,
+        entry_col: str | None = "entry",
+        exit_col: str = "exit",
+        death_col: str | None = None,
+        origin_col: str | None = None,
+        recovery: float = 0,
+        refractory: float = 0,
+        on_invalid: str = "raise",
+        dayfirst: bool | None = None,
+    ) -> Self:
+        """Build a History from records of episodes, such as admissions, and a table of subjects.
+
+        After an onset the subject is out of risk until
+        ``max(onset + refractory, resolution + recovery)``. A record that begins by then joins the
+        running episode. An episode that begins at or before entry is not counted, but keeps the
+        subject out of risk and opens a window.
+
+        Parameters
+        ----------
+        episodes : DataFrame
+            One row per record, in any order. Its other columns are not carried over; pass them
+            to :meth:`with_covariates` to use them.
+        subjects : DataFrame
+            One row per subject, or one per observation period. Include the subjects who had no
+            episode. Its other columns become covariates.
+        id_col : str
+            The subject, in both tables.
+        onset_col : str
+            When the episode began.
+        resolved_col : str, optional
+            When it ended; by default at its onset. A record with no end lasts until exit.
+        type_col : str, optional
+            The type of event. A merged episode has the type of its first record.
+        entry_col : str or None
+            When observation began. None means at time 0.
+        exit_col : str
+            When observation ended. It may be empty for those with a time of death.
+        death_col : str, optional
+            The time of death, empty for the living; or a flag for death at exit. Death ends
+            follow-up. Where other times have a time of day, a bare date means its end.
+        origin_col : str, optional
+            The date or number that becomes each subject's time 0, such as birth. By default
+            numbers are used as given, and dates become days since entry.
+        recovery, refractory : float
+            Time out of risk after the resolution, and after the onset. Days, with dates.
+        on_invalid : {"raise", "drop"}
+            Refuse invalid records, or leave them out with a warning and list them in the audit.
+        dayfirst : bool, optional
+            Whether 01/02/2010 is in February. Needed only where the dates do not settle it.
+
+        Raises
+        ------
+        DataError
+            If a record ends before it begins, begins after death or has an unknown id, or if a
+            subject's observation periods overlap.
+        """
+        check_choice("on_invalid", on_invalid, ON_INVALID)
+        timeline, ledgers = read_episodes(
+            as_frame(episodes, what="The episodes"),
+            as_frame(subjects, what="The subjects"),
+            id_col=id_col,
+            onset_col=onset_col,
+            resolved_col=resolved_col,
+            type_col=type_col,
+            entry_col=entry_col,
+            exit_col=exit_col,
+            death_col=death_col,
+            origin_col=origin_col,
+            recovery=duration("recovery", recovery),
+            refractory=duration("refractory", refractory),
+            on_invalid=on_invalid,
+            dayfirst=dayfirst,
+        )
+        return cls._from_timeline(timeline, ledgers)
+
+    @classmethod
+    def from_gaps(
+        cls,
+        df: Any,
+        *,
+        id_col: str = "id",
+        gap_col: str = "gap",
+        event_col: str = "event",
+        order_col: str | None = None,
+        type_col: str | None = None,
+        death_col: str | None = None,
+        on_invalid: str = "raise",
+        dayfirst: bool | None = None,
+    ) -> Self:
+        """Build a History from the times between events, such as the lifetimes of devices.
+
+        Each subject's gaps are laid end to end from time 0. Other columns become covariates
+        of that gap. A gap of length 0 is listed in the audit and not counted.
+
+        Parameters
+        ----------
+        df : DataFrame
+            One row per gap.
+        id_col, gap_col : str
+            The subject, and the length of the gap.
+        event_col : str
+            Whether the gap ended in an event. Only a subject's last gap can be censored.
+        order_col : str, optional
+            The number of the gap (from 1, or from 0), or the date on which it began. By
+            default the rows are in order within each subject.
+        type_col : str, optional
+            The cause of the event.
+        death_col : str, optional
+            Whether the subject died at the end of their last gap.
+        on_invalid : {"raise", "drop"}
+            Refuse invalid rows, or end each subject's history before their first invalid row,
+            with a warning, and list the rest in the audit.
+        dayfirst : bool, optional
+            Whether 01/02/2010 in ``order_col`` is in February.
+
+        Raises
+        ------
+        DataError
+            If a gap is negative or follows a censored one, or if order numbers repeat or skip.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> shunts = pd.DataFrame({"id": [1, 1, 2], "gap": [40, 300, 365], "event": [1, 0, 0]})
+        >>> History.from_gaps(shunts).time_at_risk
+        705.0
+        """
+        check_choice("on_invalid", on_invalid, ON_INVALID)
+        timeline, ledger = read_gaps(
+            as_frame(df, what="The gaps"),
+            id_col=id_col,
+            gap_col=gap_col,
+            event_col=event_col,
+            order_col=order_col,
+            type_col=type_col,
+            death_col=death_col,
+            on_invalid=on_invalid,
+            dayfirst=dayfirst,
+        )
+        return cls._from_timeline(timeline, [ledger])
+
+    def with_covariates(
+        self,
+        measurements: Any,
+        *,
+        time_col: str = "time",
+        id_col: str | None = None,
+        initial: Mapping[str, Any] | None = None,
+        on_invalid: str = "raise",
+        dayfirst: bool | None = None,
+    ) -> Self:
+        """Return a History with covariates that change over time.
+
+        A value measured at time t applies after t, until the next one. An empty cell leaves the
+        value as it was. Before its first measurement a covariate keeps the value that the History
+        already had under that name, or takes the one in ``initial``, or is missing.
+
+        Parameters
+        ----------
+        measurements : DataFrame
+            One row per subject and time, and one column per covariate.
+        time_col : str
+            When the values were measured, as the History's own times were given. If those were
+            dates, numbers here are days on the History's clock.
+        id_col : str, optional
+            The subject. By default the column that the History was built with, or ``"id"``.
+        initial : dict, optional
+            The value of each new covariate before its first measurement.
+        on_invalid : {"raise", "drop"}
+            Refuse rows that lack an id or a time or contradict each other, or leave them out.
+        dayfirst : bool, optional
+            Whether 01/02/2010 is in February. Needed only where the dates do not settle it.
+        """
+        check_choice("on_invalid", on_invalid, ON_INVALID)
+        frame = as_frame(measurements, what="The measurements")
+        if id_col is None:
+            id_col = self._timeline.id_name
+            id_col = "id" if id_col not in frame.columns and "id" in frame.columns else id_col
+        timeline, ledger = add_covariates(
+            self._timeline,
+            frame,
+            id_col=id_col,
+            time_col=time_col,
+            initial=initial or {},
+            on_invalid=on_invalid,
+            dayfirst=dayfirst,
+        )
+        if earlier := sum(other.table.startswith(ledger.table) for other in self._ledgers):
+            ledger = ledger.renamed(f"{ledger.table} {earlier + 1}")
+        return self._from_timeline(timeline, [*self._ledgers, ledger])
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects with follow-up, whether or not they are ever at risk."""
+        return len(self._timeline.subjects.ids)
+
+    @property
+    def n_events(self) -> int:
+        """The number of counted events."""
+        return int(np.count_nonzero(self._timeline.segments.event))
+
+    @cached_property
+    def time_at_risk(self) -> float:
+        """The time at risk, summed over subjects."""
+        segments = self._timeline.segments
+        return float(np.sum(segments.stop - segments.start, where=segments.at_risk))
+
+    @property
+    def audit(self) -> pd.DataFrame:
+        """What became of each input record, and why.
+
+        The columns are ``table``, ``row`` (the record's label in that table's index), ``id``,
+        ``status``, ``reason`` and ``note``. The status is one of ``event``, ``kept``,
+        ``uncounted``, ``merged``, ``duplicate``, ``unused``, ``excluded`` and ``invalid``.
+        """
+        return audit_table(self._ledgers)
+
+    @property
+    def flow(self) -> pd.DataFrame:
+        """The audit in brief: the number of ``records`` by ``table``, ``status`` and ``reason``."""
+        return flow_table(self._ledgers)
+
+    def __repr__(self) -> str:
+        timeline = self._timeline
+        total = (
+            f"{self.time_at_risk:,.0f}" if self.time_at_risk >= 1e4 else f"{self.time_at_risk:,g}"
+        )
+        exposure = f"{total} {timeline.unit} at risk" if timeline.unit else f"time at risk {total}"
+        counts = [counted(self.n_subjects, "subject"), counted(self.n_events, "event"), exposure]
+        if deaths := int(timeline.subjects.died.sum()):
+            counts.append(counted(deaths, "death"))
+        lines = [f"History: {', '.join(counts)}"]
+        for label, names in (("event types", timeline.types), ("covariates", timeline.covariates)):
+            if listed := first_few(names, limit=12):
+                lines.append(f"{label}: {listed}")
+        return "\n".join([*lines, self._flow_text()]).rstrip()
+
+    def _flow_text(self) -> str:
+        return flow_text(self.flow)
+
+    def _with_records(self, table: str, ids: pd.Series, status: str, reason: str) -> Self:
+        """Add records that a reader set aside. ``ids`` is indexed by their row labels."""
+        check_choice("status", status, STATUSES)
+        ledgers = [*self._ledgers, Ledger(table, ids, status, reason)]
+        return self._from_timeline(self._timeline, ledgers)
+
+    def _with_note(self, table: str, rows: pd.Index, note: str) -> Self:
+        """Add a remark to the records of a table that have these row labels."""
+        check_choice("table", table, tuple(ledger.table for ledger in self._ledgers))
+        ledgers = [one.noted(rows, note) if one.table == table else one for one in self._ledgers]
+        return self._from_timeline(self._timeline, ledgers)
+
+    def _with_table_names(self, names: Mapping[str, str]) -> Self:
+        """Rename tables in the audit."""
+        ledgers = [one.renamed(names.get(one.table, one.table)) for one in self._ledgers]
+        return self._from_timeline(self._timeline, ledgers)
+
+    def _split(self, by: str) -> dict[Any, Self]:
+        """Split by a covariate that is constant within subjects, in the order of its values."""
+        group, levels = subject_groups(self._timeline, by)
+        owners = [
+            np.append(group, -1)[match_ids(ledger.ids, self._timeline.subjects.ids)]
+            for ledger in self._ledgers
+        ]
+        return {
+            level: self._from_timeline(
+                select_subjects(self._timeline, group == code),
+                [one.select(of == code) for one, of in zip(self._ledgers, owners, strict=True)],
+            )
+            for code, level in enumerate(levels.tolist())
+        }

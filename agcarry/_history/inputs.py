@@ -1,0 +1,165 @@
+"""Steps that every builder takes with its input tables."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from agcarry._errors import DataError
+from agcarry._history.audit import Ledger
+from agcarry._history.labels import code_types
+from agcarry._history.ordering import firsts, run_starts
+from agcarry._tables.columns import no_such_column
+from agcarry._tables.events import parse_events
+from agcarry._tables.text import is_blank
+from agcarry._tables.times import parse_time_columns
+from agcarry._typing import Bools, Floats, Ints
+
+Times = NDArray[Any]  # floats, or datetime64[us]
+DAY = np.timedelta64(1, "D")
+
+
+def require_columns(frame: pd.DataFrame, table: str, **options: str | None) -> list[str]:
+    """Check that the named columns exist, and return the names that were given."""
+    for option, name in options.items():
+        if name is not None and name not in frame.columns:
+            raise DataError(no_such_column(name, frame.columns, option, where=table))
+    return [name for name in options.values() if name is not None]
+
+
+def other_columns(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:
+    """Return the columns that ride along as covariates."""
+    return frame[[name for name in frame.columns if name not in used]]
+
+
+def duration(name: str, value: object) -> float:
+    """Check an option that is a length of time. Timedeltas become days."""
+    if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
+        value = pd.Timedelta(value) / pd.Timedelta(days=1)
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
+    return float(value)
+
+
+def read_times(
+    columns: Mapping[str, tuple[Ledger, pd.Series]], *, dayfirst: bool | None, on_invalid: str
+) -> dict[str, Times]:
+    """Parse columns that share a clock: all become numbers, or all dates."""
+    given = [column for _, column in columns.values()]
+    errors = "raise" if on_invalid == "raise" else "coerce"
+    parsed = parse_time_columns(given, dayfirst=dayfirst, errors=errors)
+    times = {role: column.to_numpy() for role, column in zip(columns, parsed, strict=True)}
+    kinds = {}
+    for role, (ledger, column) in columns.items():
+        missing = np.isnan(times[role])
+        if not missing.all():
+            kinds[times[role].dtype.kind] = (column.name, times[role].dtype)
+        if errors == "coerce" and missing.any():
+            unreadable = np.flatnonzero(missing)[~is_blank(column[missing])]
+            ledger.reject(unreadable, f"{column.name!r} is unreadable", "Write a time there.")
+    if len(kinds) > 1:
+        raise DataError(
+            f"Column {kinds['M'][0]!r} holds dates but column {kinds['f'][0]!r} holds numbers. "
+            "Give all times as dates, or all as numbers on one clock."
+        )
+    dtype = next(iter(kinds.values()))[1] if kinds else np.dtype(float)
+    return {role: t if t.dtype == dtype else no_times(len(t), dtype) for role, t in times.items()}
+
+
+def no_times(n: int, dtype: np.dtype[Any]) -> Times:
+    """Return missing times."""
+    return np.full(n, "NaT" if dtype.kind == "M" else np.nan, dtype=dtype)
+
+
+def is_dated(times: Times) -> bool:
+    """Tell dates from numbers."""
+    return times.dtype.kind == "M"
+
+
+def since(times: Times, origin: Times | None, subject: Ints) -> Floats:
+    """Put times on the History's clock. Dates are subtracted exactly, before they become days."""
+    if origin is None:
+        return times
+    elapsed = times - origin[subject]
+    return np.asarray(elapsed / DAY if is_dated(times) else elapsed)
+
+
+def reject_missing_times(ledger: Ledger, times: Times, name: str | None) -> None:
+    """Reject the records that lack a time they need."""
+    ledger.reject(~np.isfinite(times), f"{name!r} is missing or infinite", "Fill in the time.")
+
+
+def reject_missing_ids(ledger: Ledger, subject: Ints) -> None:
+    """Reject the records that belong to nobody."""
+    ledger.reject(subject < 0, f"{ledger.ids.name!r} is missing", "Fill in the id.")
+
+
+def per_subject(ledger: Ledger, subject: Ints, n: int, times: Times, name: str | None) -> Times:
+    """Reduce a time that is repeated on each of a subject's lines; reject disagreement."""
+    rows = np.flatnonzero(ledger.open & ~np.isnan(times))
+    single = no_times(n, times.dtype)
+    single[subject[rows]] = times[rows]
+    differs = np.zeros(n + 1, dtype=bool)
+    differs[subject[rows[single[subject[rows]] != times[rows]]]] = True
+    ledger.reject(
+        differs[subject],
+        f"{name!r} differs between the lines of one subject",
+        "Give each subject one value.",
+    )
+    return single
+
+
+def earliest(subject: Ints, n: int, dates: Times, among: Bools) -> Times:
+    """Return each subject's first date among some records."""
+    ticks = np.full(n, np.iinfo(np.int64).max)
+    np.minimum.at(ticks, subject[among], dates[among].view(np.int64))
+    return np.where(
+        ticks == np.iinfo(np.int64).max, no_times(n, dates.dtype), ticks.view(dates.dtype)
+    )
+
+
+def read_flags(ledger: Ledger, column: pd.Series) -> Bools:
+    """Read yes or no. A record that says neither is rejected."""
+    blank = is_blank(column)
+    if not blank.any():
+        return parse_events(column)
+    ledger.reject(blank, f"{column.name!r} is missing", "Fill in 1 or 0.")
+    flags = np.zeros(len(column), dtype=bool)
+    flags[~blank] = parse_events(column[~blank])
+    return flags
+
+
+def read_types(
+    ledger: Ledger, frame: pd.DataFrame, type_col: str | None, needed: Bools
+) -> tuple[Ints, list[str]]:
+    """Code event types, and reject the records that need one and lack it."""
+    if type_col is None:
+        return np.full(len(frame), -1), []
+    codes, levels = code_types(frame[type_col])
+    ledger.reject(
+        needed & (codes < 0),
+        f"{type_col!r} is missing for an event",
+        "Fill in a type, such as 'unknown'.",
+    )
+    return codes, levels
+
+
+def repeats(frame: pd.DataFrame, rows: Ints, subject: Ints, time: Floats) -> Bools:
+    """Flag those of the sorted ``rows`` that are exact copies of an earlier one."""
+    first = firsts(subject)
+    first[1:] |= time[1:] != time[:-1]
+    flags = np.zeros(len(rows), dtype=bool)
+    if not first.all():
+        tied = ~first
+        tied[run_starts(first)[tied]] = True
+        flags[tied] = frame.take(rows[tied]).duplicated().to_numpy()
+    return flags
+
+
+def nobody_left(ledger: Ledger) -> DataError:
+    """Say why a table gave no follow-up at all."""
+    found = "; ".join(f"{n:,} {status}: {reason}" for _, status, reason, n in ledger.counts())
+    return DataError(f"The {ledger.table} table gives no follow-up ({found or 'it is empty'}).")

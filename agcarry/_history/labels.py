@@ -1,0 +1,96 @@
+"""Subject ids and event types to integer codes."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from agcarry._errors import DataError
+from agcarry._history.ordering import firsts
+from agcarry._typing import Bools, Ints
+
+
+def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Code values in order of appearance; missing and empty ones get -1."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        values = column.to_numpy()
+        if np.all(values[1:] >= values[:-1]):
+            first = firsts(values)
+            return np.cumsum(first) - 1, pd.Index(values[first])
+    codes, labels = pd.factorize(column)
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    if labels.inferred_type == "string":
+        filled = np.asarray(labels != "", dtype=bool)
+        if not filled.all():
+            codes, labels = renumber(filled)[codes], labels[filled]
+    return codes, labels
+
+
+def _factorize_ids(column: pd.Series) -> tuple[Ints, pd.Index]:
+    codes, ids = _factorize(column)
+    if ids.dtype.kind == "f" and len(ids):
+        values = ids.to_numpy()
+        if np.abs(values).max() >= 2.0 ** (np.finfo(values.dtype).nmant + 1):
+            raise DataError(
+                f"Column {column.name!r} holds ids as floating-point numbers too large to be "
+                "exact, so different subjects may share one. Read the ids as text or integers, "
+                "for example with agcarry.read_table."
+            )
+        if np.all(values == np.floor(values)):
+            ids = ids.astype(np.int64)
+    return codes, ids
+
+
+def renumber(keep: Bools) -> Ints:
+    """Map old codes to new ones, and dropped codes to -1. Looking up -1 gives -1."""
+    return np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
+
+
+def code_ids(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Code subjects in sorted order, so that the order of the rows changes nothing.
+
+    Shorter text comes first, which puts "P2" before "P10".
+    """
+    codes, ids = _factorize_ids(column)
+    if ids.dtype.kind in "iuf":
+        if ids.is_monotonic_increasing:
+            return codes, ids.rename(None)
+        order = np.argsort(ids.to_numpy())
+    else:
+        text = pa.array((ids if ids.inferred_type == "string" else ids.map(str)).array)
+        table = pa.table({"length": pc.binary_length(text), "text": text})
+        by = [("length", "ascending"), ("text", "ascending")]
+        order = pc.sort_indices(table, by).to_numpy().astype(np.intp)
+    rank = np.full(len(ids) + 1, -1)
+    rank[order] = np.arange(len(ids))
+    return rank[codes], ids.take(order).rename(None)
+
+
+def match_ids(column: pd.Series, known: pd.Index) -> Ints:
+    """Find each id among ``known``, or give -1. Numbers and text are compared as text."""
+    codes, ids = _factorize_ids(column)
+    if (ids.inferred_type == "string") != (known.inferred_type == "string"):
+        as_text = known.astype(str)
+        if as_text.is_unique:
+            ids, known = ids.astype(str), as_text
+    return np.append(known.get_indexer(ids), -1)[codes]
+
+
+def code_types(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Code event types in sorted order, or that of a categorical; missing ones get -1."""
+    codes, labels = _factorize(column)
+    names = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column.cat.categories.get_indexer(labels))
+    else:
+        order = np.argsort(labels.to_numpy() if labels.dtype.kind in "iuf" else names)
+    levels = list(dict.fromkeys(names[i] for i in order))
+    position = {name: i for i, name in enumerate(levels)}
+    return np.array([position[name] for name in names] + [-1])[codes], levels
+
+
+def used_types(codes: Ints, levels: list[str]) -> tuple[Ints, tuple[str, ...]]:
+    """Drop the types that no episode has."""
+    used = np.bincount(codes[codes >= 0], minlength=len(levels)) > 0
+    return renumber(used)[codes], tuple(n for n, keep in zip(levels, used, strict=True) if keep)

@@ -1,0 +1,65 @@
+"""Parts of a cohort."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from agcarry._errors import DataError, counted, first_few
+from agcarry._history.assemble import take_rows, take_segments
+from agcarry._history.labels import renumber
+from agcarry._history.ordering import firsts
+from agcarry._history.timeline import Episodes, Subjects, Timeline
+from agcarry._tables.columns import no_such_column
+from agcarry._typing import Bools, Ints
+
+
+def subject_groups(timeline: Timeline, name: str, option: str = "by") -> tuple[Ints, pd.Index]:
+    """Code each subject by a covariate that never changes, and return the sorted levels."""
+    if name not in timeline.covariates.columns:
+        raise DataError(no_such_column(name, timeline.covariates.columns, option, "the covariates"))
+    codes, levels = pd.factorize(timeline.covariates[name], sort=True)
+    subject = timeline.segments.subject
+    group = codes[firsts(subject)]
+    for bad, problem, remedy in (
+        (codes < 0, "is missing for", "Fill it in, or leave those subjects out."),
+        (codes != group[subject], "changes over time for", "Adjust for it in the formula instead."),
+    ):
+        if bad.any():
+            ids = timeline.subjects.ids[np.unique(subject[bad])]
+            raise DataError(
+                f"Subjects cannot be grouped by {name!r}: it {problem} "
+                f"{counted(len(ids), 'subject')} (ids {first_few(ids)}). {remedy}"
+            )
+    return group, levels
+
+
+def select_subjects(timeline: Timeline, keep: Bools) -> Timeline:
+    """Keep some subjects. The event types stay, so that parts can be compared."""
+    subjects, episodes = timeline.subjects, timeline.episodes
+    code = renumber(keep)
+    kept = keep[episodes.subject]
+    rows = np.flatnonzero(keep[timeline.segments.subject])
+    segments = take_segments(timeline.segments, rows)
+    return replace(
+        timeline,
+        subjects=Subjects(
+            subjects.ids[keep],
+            subjects.entry[keep],
+            subjects.exit[keep],
+            subjects.died[keep],
+            None if subjects.origin is None else subjects.origin[keep],
+        ),
+        episodes=Episodes(
+            code[episodes.subject[kept]],
+            episodes.onset[kept],
+            episodes.resolved[kept],
+            episodes.returned[kept],
+            episodes.type[kept],
+            episodes.counted[kept],
+        ),
+        segments=replace(
+            segments, subject=code[segments.subject], episode=renumber(kept)[segments.episode]
+        ),
+        covariates=take_rows(timeline.covariates, rows),
+    )
