@@ -100,7 +100,9 @@ def sniff(path: Path, data: bytes | bytearray, sep: str | None) -> Layout:
     rows = [_split(line, sep) for line in lines]
     position = find_header(path, rows)
     names, offset = list(rows[position]), ends[position]
-    body = [row for row in rows[position + 1 :] if any(row) and not row[0].startswith("#")]
+    body: list[Row] = [
+        row for row in rows[position + 1 :] if any(row) and not row[0].startswith("#")
+    ]
     if lines[position].count('"') % 2 and sep != SPACES:  # a name with a line break in it
         names, offset, body = _wrapped_header(lines[position:], ends[position:], sep)
     elif sep == "\t" and body and len(names) < len(body[0]) == len(lines[position].split()):

@@ -107,7 +107,9 @@ def _read_text(text: pa.ChunkedArray) -> Floats | Stamps | _Spelled:
 
 
 def _day_comes_first(spelled: list[tuple[pd.Series, _Spelled]]) -> bool:
-    day, month, open_ = [], [], []
+    day: list[str] = []
+    month: list[str] = []
+    open_: list[str] = []
     for column, item in spelled:
         as_day, as_month = item.readings.day_first, item.readings.month_first
         day_fits, month_fits = ~np.isnat(as_day), ~np.isnat(as_month)

@@ -1,0 +1,73 @@
+"""The ``agcarry`` command: finds the subcommand, and turns errors and warnings into messages."""
+
+import io
+import re
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from agcarry._version import __version__
+
+# Each is the function of that name in the module of that name.
+_COMMANDS = ("analyze", "expand", "gaps", "simulate", "power")
+# Text from a file may hold escape sequences, which a terminal would obey.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: object) -> str:
+    """Spell out control characters."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        name = "analyze" if cmd_name == "analyse" else cmd_name
+        module = f"{__package__}.{name}"
+        if name not in _COMMANDS or find_spec(module) is None:
+            return None
+        command: click.Command = getattr(import_module(module), name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")  # consoles that lack a character
+        shown: set[str] = set()
+
+        def show(message: Warning | str, *details: Any, **more: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {printable(message)}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise  # click ends quietly, as `| head` expects
+            except (ValueError, OSError, MemoryError) as error:
+                raise click.ClickException(printable(_explain(error))) from error
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer subjects or columns, or a larger machine."
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="agcarry")
+def main() -> None:
+    """Carryover effects in recurrent events: does one event raise the risk of the next?"""

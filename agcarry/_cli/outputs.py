@@ -1,0 +1,71 @@
+"""The one way out for what commands write: tables, text and strict JSON."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import click
+
+from agcarry._files.write import STDOUT, check_targets, write_files
+
+__all__ = ["FILE", "STDOUT", "TABLE", "check_targets", "save", "to_json"]
+
+
+class _TableFile(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        path: Any = super().convert(value, param, ctx)
+        if path.suffix and not path.name.lower().endswith((".csv", ".csv.gz", ".parquet")):
+            self.fail(f"{path} must end in .csv, .csv.gz or .parquet.", param, ctx)
+        return path
+
+
+# Option types for a file to write, and for one that takes a table. "-" is standard output.
+FILE = click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
+TABLE = _TableFile(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
+
+
+def save(outputs: Mapping[Path, Any], *, inputs: Iterable[Path] = ()) -> None:
+    """Write all of ``outputs`` or none, and none over one of ``inputs``.
+
+    A DataFrame becomes CSV or Parquet by its path, a dict JSON; text and bytes go as they are.
+    """
+    write_files({path: partial(_write, item, path) for path, item in outputs.items()}, inputs)
+
+
+def _write(content: Any, path: Path, stream: BinaryIO) -> None:
+    if isinstance(content, Mapping):
+        content = to_json(content) + "\n"
+    if isinstance(content, str | bytes):
+        stream.write(content.encode() if isinstance(content, str) else content)
+    else:
+        from agcarry._tables.write import write_table
+
+        write_table(content, path, stream)
+
+
+def to_json(result: Mapping[str, Any]) -> str:
+    """Return strict JSON with a format version: null stands for NaN and the infinities.
+
+    >>> json.loads(to_json({"p": float("nan")}))
+    {'format_version': 1, 'p': None}
+    """
+    return json.dumps(_plain({"format_version": 1, **result}), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "columns"):
+        return _plain(value.to_dict("records"))
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if str(value) in ("<NA>", "NaT") else str(value)
