@@ -113,7 +113,10 @@ def assemble(
 
 def _snap(times: Floats, targets: tuple[Floats, ...], tolerance: float) -> Floats:
     for target in targets:
-        times = np.where(np.abs(times - target) <= tolerance, target, times)
+        distance = times - target
+        near = np.abs(distance, out=distance) <= tolerance
+        if distance[near].any():
+            times = np.where(near, target, times)
     return times
 
 

@@ -37,9 +37,9 @@ def add_covariates(
         ledger, timeline, frame[time_col], on_invalid, dayfirst
     )
     tolerance = timeline.tolerance
-    moment = firsts(subject)
-    moment[1:] |= np.diff(time) > tolerance
-    moment = np.cumsum(moment)
+    later = firsts(subject)
+    later[1:] |= np.diff(time) > tolerance
+    moment = np.cumsum(later, dtype=np.intp)
     for _, column in values.items():
         _reject_conflicts(ledger, column, rows, moment)
     settle([ledger], on_invalid)

@@ -62,7 +62,7 @@ def read_gaps(
     rows, number = _in_sequence(ledger, subject, order, order_col)
     follows = ~firsts(subject[rows])
     ledger.reject(
-        rows[follows & ~np.roll(event[rows], 1)],
+        rows[follows & np.roll(ledger.open[rows] & ~event[rows], 1)],
         f"a gap follows a censored one ({event_col!r} is 0)",
         "Only a subject's last gap can be censored; check order_col or the order of the rows.",
     )

@@ -155,7 +155,7 @@ def _end_at_death(ledger: Ledger, spans: Spans, death: Bools, death_col: str | N
     died = death[spans.row]
     first = firsts(spans.subject)
     group = np.cumsum(first) - 1
-    earlier = np.cumsum(died) - died
+    earlier = np.cumsum(died, dtype=np.intp) - died
     on_all = np.bincount(group, weights=~died) == 0
     ledger.reject(
         spans.row[(earlier > earlier[first][group]) & ~on_all[group]],
@@ -179,7 +179,7 @@ def episodes_of(
     back = np.minimum.accumulate(upcoming[::-1])[::-1][ends + 1]
     returns = np.append(spans.subject, -1)[back] == owner
     returned = np.where(returns, spans.start[np.minimum(back, n - 1)], subjects.exit[owner])
-    episode = np.cumsum(event) - event - 1
+    episode = np.cumsum(event, dtype=np.intp) - event - 1
     episode[np.append(owner, -1)[episode] != spans.subject] = -1
     observed = ~added | (np.append(returned, -np.inf)[episode] >= spans.stop)
     counted = np.ones(len(ends), dtype=bool)

@@ -53,7 +53,7 @@ def code_ids(column: pd.Series) -> tuple[Ints, pd.Index]:
     Shorter text comes first, which puts "P2" before "P10".
     """
     codes, ids = _factorize_ids(column)
-    if ids.dtype.kind in "iuf":
+    if ids.dtype.kind in "iuf" or ids.empty:
         if ids.is_monotonic_increasing:
             return codes, ids.rename(None)
         order = np.argsort(ids.to_numpy())
@@ -69,6 +69,16 @@ def code_ids(column: pd.Series) -> tuple[Ints, pd.Index]:
 
 def match_ids(column: pd.Series, known: pd.Index) -> Ints:
     """Find each id among ``known``, or give -1. Numbers and text are compared as text."""
+    if column.dtype == known.dtype == np.int64 and len(known):
+        low, high = int(known.min()), int(known.max())
+        if high - low < 4 * len(known):  # serial numbers: a table is quicker than a hash
+            table = np.full(high - low + 2, -1)
+            table[known.to_numpy() - low] = np.arange(len(known))
+            values = column.to_numpy()
+            return table[np.where((values >= low) & (values <= high), values - low, -1)]
+    if isinstance(column.dtype, pd.StringDtype) and isinstance(known.dtype, pd.StringDtype):
+        text, among = (pa.array(ids.array).cast(pa.large_string()) for ids in (column, known))
+        return np.asarray(pc.index_in(text, value_set=among).fill_null(-1), dtype=np.intp)
     codes, ids = _factorize_ids(column)
     if (ids.inferred_type == "string") != (known.inferred_type == "string"):
         as_text = known.astype(str)

@@ -41,11 +41,11 @@ def _past_refractory(subject: Ints, onset: Floats, period: float) -> Bools:
     """
     flagged = firsts(subject)
     flagged[1:] |= onset[1:] > onset[:-1] + period
-    chain = np.cumsum(flagged)
+    chain: Ints = np.cumsum(flagged, dtype=np.intp)
     open_chains = np.flatnonzero(~(flagged & lasts(chain)))
     chain, onset = chain[open_chains], onset[open_chains]
     end = len(chain)
-    jump = np.searchsorted(keys(chain, onset), keys(chain, onset + period), side="right")
+    jump = keys(chain, onset).searchsorted(keys(chain, onset + period), side="right")
     jump[np.append(chain, -1)[jump] != chain] = end
     jump = np.append(jump, end)
     reached = np.append(flagged[open_chains], True)
