@@ -1,0 +1,128 @@
+"""Simulate a cohort whose truth is known."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from agcarry._history.history import History
+from agcarry._simulation.design import Design, Sampler, Seed, check_count
+from agcarry._typing import Floats
+
+
+class SimulatedHistory(History):
+    """A History that also holds ``true_frailties``, a Series indexed by subject."""
+
+    true_frailties: pd.Series
+
+    def with_covariates(self, measurements: Any, **options: Any) -> Self:
+        """Add covariates as :meth:`History.with_covariates` does, and keep the frailties."""
+        history = super().with_covariates(measurements, **options)
+        history.true_frailties = self.true_frailties
+        return history
+
+
+def simulate(
+    n_subjects: int,
+    *,
+    follow_up: float | tuple[float, float] | ArrayLike | Sampler = 365.0,
+    rate: float | Callable[[Floats], ArrayLike] = 2 / 365,
+    shape: float = 1.0,
+    frailty: str | None = "gamma",
+    frailty_variance: float | None = None,
+    delta: float | Sequence[float] | None = None,
+    rate_ratio: float | Sequence[float] | Mapping[str, float | Sequence[float]] = 1.0,
+    window_from: str = "return",
+    covariates: Mapping[str, str | Sampler] | pd.DataFrame | None = None,
+    coefficients: Mapping[str, float] | None = None,
+    duration: float | Sampler = 0.0,
+    recovery: float = 0.0,
+    refractory: float = 0.0,
+    types: Mapping[str, float] | None = None,
+    whole_days: bool = False,
+    seed: Seed = None,
+) -> SimulatedHistory:
+    """Simulate recurrent events with a known carryover effect.
+
+    While at risk, a subject has events at ``frailty * rate(t) * exp(x'b)``, times ``rate_ratio``
+    inside the window after their latest event. Everyone enters at time 0 with no earlier event.
+    The defaults are a year in days, two events a year and no carryover.
+
+    Parameters
+    ----------
+    n_subjects : int
+        The size of the cohort. Ids run from 1.
+    follow_up : float, (low, high), array or callable
+        Each subject's exit: one for all, uniform on a range given as a tuple, one for each
+        subject, or drawn by ``follow_up(rng, size)``.
+    rate : float or callable
+        Events per unit of time at frailty 1 and covariates 0, or a function of an array of times.
+    shape : float
+        A power-law trend: the cumulative rate is ``rate * t**shape``.
+    frailty : {"gamma", "lognormal", None}
+        The distribution of the subjects' own multipliers, which have mean 1.
+    frailty_variance : float, optional
+        Their variance; 0.5 by default.
+    delta : float or list, optional
+        The length of the window, or the increasing ends of several bands.
+    rate_ratio : float, list or dict
+        The rate inside the window over the rate outside; below 1 for a protective effect. A list
+        has one ratio for each band. A dict gives each type of earlier event its own window and
+        ratio (1 if left out), and the ratios of open windows multiply.
+    window_from : {"return", "resolution", "onset"}
+        When the window opens.
+    covariates : dict or DataFrame, optional
+        Each name with ``"binary"`` (0 or 1, equally likely), ``"normal"`` (standard) or a
+        function ``(rng, size)``; or a table with one row for each subject.
+    coefficients : dict, optional
+        The log rate ratio of each covariate; 0 if left out.
+    duration : float or callable
+        The time from onset to resolution: the mean of an exponential distribution, or a function
+        ``(rng, size)``.
+    recovery, refractory : float
+        A subject is out of risk until ``max(onset + refractory, resolution + recovery)``.
+    types : dict, optional
+        Each event type's name and its share of the events.
+    whole_days : bool
+        Record times in whole units: an onset falls at the end of its day, a day holds at most
+        one, and durations and follow-up are rounded.
+    seed : int, SeedSequence or Generator, optional
+        The same seed gives the same cohort.
+
+    Returns
+    -------
+    History
+        With the extra attribute ``true_frailties``, a Series indexed by id.
+
+    Examples
+    --------
+    >>> history = simulate(500, delta=14, rate_ratio=2, duration=5, whole_days=True, seed=1)
+    >>> history.n_subjects, len(history.true_frailties)
+    (500, 500)
+    """
+    check_count("n_subjects", n_subjects)
+    design = Design(
+        follow_up=follow_up,
+        rate=rate,
+        shape=shape,
+        frailty=frailty,
+        frailty_variance=frailty_variance,
+        delta=delta,
+        rate_ratio=rate_ratio,
+        window_from=window_from,
+        covariates=covariates,
+        coefficients=coefficients,
+        duration=duration,
+        recovery=recovery,
+        refractory=refractory,
+        types=types,
+        whole_days=whole_days,
+    )
+    timeline, frailties = design.draw_timeline(np.random.default_rng(seed), n_subjects)
+    history = SimulatedHistory._from_timeline(timeline)
+    history.true_frailties = pd.Series(
+        frailties, index=timeline.subjects.ids.rename("id"), name="frailty"
+    )
+    return history
