@@ -83,7 +83,8 @@ class History:
 
         Time between a subject's rows is out of risk, and so is a row whose ``at_risk`` column,
         if there is one, is 0. After an event the subject returns at the start of their next row
-        at risk. Other columns become covariates, and may change from row to row.
+        at risk. Other columns become covariates, and may change from row to row. Rows written by
+        :class:`CountingProcessTransformer` can be read back as they are.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ from agcarry._history.assemble import take_rows, tolerance_of
 from agcarry._history.audit import Ledger, settle
 from agcarry._history.labels import code_ids, used_types
 from agcarry._history.ordering import firsts, lasts, sort_order
+from agcarry._history.read_back import is_expanded, restore_windows, window_columns
 from agcarry._history.spans import Spans, fill_holes, recode_subjects, reject_overlaps
 from agcarry._history.timeline import Episodes, Segments, Subjects, Timeline
 from agcarry._typing import Bools, Ints
@@ -29,6 +30,11 @@ def read_intervals(
     dayfirst: bool | None,
 ) -> tuple[Timeline, Ledger]:
     """Check, sort and join the intervals. The options are those of ``History.from_intervals``."""
+    windows, derived = [], []
+    if is_expanded(frame):  # windows and counts are worked out afresh, so they are no covariates
+        windows = window_columns(frame)
+        derived = ["n_prior", *windows]
+        type_col = type_col or ("event_type" if "event_type" in frame.columns else None)
     roles = {"start_col": start_col, "stop_col": stop_col, "origin_col": origin_col}
     used = inputs.require_columns(
         frame,
@@ -87,7 +93,7 @@ def read_intervals(
         subjects, spans, event[spans.row] & ~added, at_risk[spans.row] & ~added, added, kind
     )
     kind, types = used_types(episodes.type, levels)
-    covariates = inputs.other_columns(frame, [*used, *_bookkeeping(frame)])
+    covariates = inputs.other_columns(frame, [*used, "at_risk", *derived])
     timeline = Timeline(
         subjects,
         replace(episodes, type=kind),
@@ -98,18 +104,7 @@ def read_intervals(
         tolerance,
         id_col,
     )
-    return timeline, ledger
-
-
-def _bookkeeping(frame: pd.DataFrame) -> list[str]:
-    """Name the columns that describe the rows, not the subject.
-
-    Windows and counts are worked out afresh, so those that the transformer wrote are left behind.
-    """
-    if not {"at_risk", "n_prior"} <= set(frame.columns):
-        return ["at_risk"]
-    windows = [name for name in frame.columns if str(name).partition("_")[0] == "carryover"]
-    return ["at_risk", "n_prior", *windows]
+    return restore_windows(timeline, frame[windows], spans.row), ledger
 
 
 def _origin(

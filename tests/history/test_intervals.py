@@ -83,3 +83,46 @@ def test_the_asthma_trial(data_dir):
         event_col="st.w",
     )
     assert (history.n_subjects, history.n_events) == (232, 819)
+
+
+def by_day(rows):
+    """One line a day, so that it does not matter where rows are split."""
+    days = rows.loc[rows.index.repeat((rows["stop"] - rows["start"]).astype(int))]
+    day = days["start"] + days.groupby(level=0).cumcount() + 1
+    last = day == days["stop"]
+    days = days.assign(
+        day=day, event=days["event"] * last, event_type=days["event_type"].where(last)
+    )
+    return days.drop(columns=["start", "stop"]).reset_index(drop=True)
+
+
+def admissions(entry, **options):
+    """Each subject's first stay ends on day 0."""
+    stays = pd.DataFrame(
+        {
+            "id": [1, 1, 1, 2, 2],
+            "onset": [-4, 5, 40, -2, 30],
+            "end": [0, 8, 41, 0, 33],
+            "kind": ["day case", "icu", "day case", "icu", "icu"],
+        }
+    )
+    subjects = pd.DataFrame({"id": [1, 2], "entry": entry, "exit": 70, "age": [50, 60]})
+    return ac.History.from_episodes(stays, subjects, resolved_col="end", type_col="kind", **options)
+
+
+@pytest.mark.parametrize("recovery", [0, 2])
+@pytest.mark.parametrize(
+    "options", [{"delta": 7}, {"delta": [3, 7], "by_type": True}, {"at_risk_only": True}]
+)
+def test_expanded_rows_read_back_with_their_index_admissions(recovery, options):
+    history = admissions(0, recovery=recovery)
+    again = build(ac.CountingProcessTransformer(**options).fit_transform(history))
+    spans(again)
+    other = ac.CountingProcessTransformer(20, by_type="by_type" in options, at_risk_only=True)
+    pd.testing.assert_frame_equal(*(by_day(other.fit_transform(h)) for h in (again, history)))
+
+
+def test_a_window_that_opened_before_entry_cannot_be_read_back_in_silence():
+    rows = ac.CountingProcessTransformer(7).fit_transform(admissions(3))
+    with pytest.warns(ac.DataWarning, match="cannot be worked out from the rows alone"):
+        build(rows)
