@@ -1,0 +1,196 @@
+"""From a formula and a table to numeric columns."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from agcarry._arrays.complaints import Complaints
+from agcarry._errors import DataError, first_few
+from agcarry._tables.columns import require_column
+from agcarry._typing import Ints
+
+Columns = tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """How to make the covariate columns from a table, the same way for new data.
+
+    Methods take the positions of the rows in use, or None for all. The other rows may hold
+    anything, and so may their entries in the result.
+    """
+
+    plain: tuple[str, ...] = ()  # numeric columns, used as they are; they come first
+    spec: Any = None  # formulaic's ModelSpec, with an intercept, for the rest
+    inputs: tuple[str, ...] = ()  # the columns that spec reads
+    levels: dict[str, pd.Index] = field(default_factory=dict)  # of the categorical inputs
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.plain, *(self.spec.column_names[1:] if self.spec else ()))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.plain, *self.inputs)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """Map each term of the formula to its positions in ``names``."""
+        terms = {name: [k] for k, name in enumerate(self.plain)}
+        for term, where in list(self.spec.term_indices.items())[1:] if self.spec else []:
+            terms[str(term)] = [len(self.plain) + k - 1 for k in where]
+        return terms
+
+    def after(self, names: Sequence[str]) -> Self:
+        """Put some plain columns first."""
+        return replace(self, plain=(*names, *self.plain))
+
+    def columns(self, frame: pd.DataFrame, used: Ints | None, complain: Complaints) -> Columns:
+        for name in self.variables:
+            require_column(frame, name, "formula")
+        made = tuple(_numbers(frame[name], used, complain) for name in self.plain)
+        if self.spec is None:
+            return made
+        inputs = _inputs(frame, self.inputs, self.levels, used, complain)
+        return made + _spread(_evaluate(self.spec, inputs), len(frame), used, complain)
+
+
+def formula_variables(formula: str | None, known: Sequence[Any]) -> list[str]:
+    """Name the columns that a formula reads."""
+    if formula is not None and not isinstance(formula, str):
+        raise TypeError(f"formula must be text such as 'trt + age'; got {formula!r}.")
+    names = _sum_of_names(formula or "")
+    if all(name in known for name in names):
+        return names
+    return sorted(str(name) for name in _parse(formula or "").required_variables)
+
+
+def learn_design(
+    frame: pd.DataFrame, formula: str | None, used: Ints | None, complain: Complaints
+) -> tuple[Design, Columns]:
+    """Read a formula against a table. Categories take their first level as the reference."""
+    variables = formula_variables(formula, frame.columns)
+    for name in variables:
+        require_column(frame, name, "formula")
+    categorical = [name for name in variables if not is_numeric(frame[name])]
+    if not categorical and variables == _sum_of_names(formula or ""):
+        design = Design(tuple(variables))  # the common case needs no model matrix
+        return design, design.columns(frame, used, complain)
+    levels = {
+        name: levels_of(frame[name] if used is None else frame[name].iloc[used])
+        for name in categorical
+    }
+    inputs = _inputs(frame, variables, levels, used, complain)
+    if single := [name for name, seen in levels.items() if len(seen) < 2]:
+        raise DataError(f"{single[0]!r} has one value in the time at risk. Leave it out.")
+    matrix = _evaluate(_parse(formula or ""), inputs)
+    design = Design((), matrix.model_spec, tuple(variables), levels)
+    return design, _spread(matrix, len(frame), used, complain)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return bool(is_numeric_dtype(column) or is_bool_dtype(column))
+
+
+def levels_of(column: pd.Series) -> pd.Index:
+    """Return the values that occur: in a Categorical's own order, or else sorted."""
+    if column.dtype.kind in "mM":
+        raise DataError(
+            f"{column.name!r} holds dates or durations. Turn it into a number, such as years."
+        )
+    levels = pd.Categorical(column).remove_unused_categories().categories
+    numeric = pd.to_numeric(levels.astype(object), errors="coerce").notna()
+    if column.dtype != "category" and numeric.sum() > max(20, 0.9 * len(levels)):
+        words = f" (it also holds {first_few(map(repr, levels[~numeric]))})" * (not numeric.all())
+        raise DataError(
+            f"{column.name!r} is text that is mostly numbers{words}, and would make "
+            f"{len(levels):,} categories. Convert it to numbers, or to a pandas Categorical."
+        )
+    return levels
+
+
+def _sum_of_names(formula: str) -> list[str]:
+    names = [name.strip() for name in formula.split("+")] if formula.strip() else []
+    unquoted = (n[1:-1] if n.count("`") == 2 and n[0] == n[-1] == "`" else n for n in names)
+    return list(dict.fromkeys(unquoted))
+
+
+def _parse(formula: str) -> Any:
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    try:
+        # The baseline is the intercept, so the formula always has one, and it is dropped later.
+        parsed = Formula(f"{formula} + 1")
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
+    if not isinstance(parsed, SimpleFormula):
+        raise ValueError(f"Give only the covariates, without '~' or '|'; got {formula!r}.")
+    return parsed
+
+
+def _evaluate(formula: Any, inputs: pd.DataFrame) -> Any:
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            return formula.get_model_matrix(inputs, context={}, output="numpy", na_action="ignore")
+    except (FormulaicError, DataMismatchWarning) as error:
+        raise DataError(f"The formula cannot be evaluated on these data: {error}") from None
+
+
+def _numbers(column: pd.Series, used: Ints | None, complain: Complaints) -> np.ndarray:
+    if not is_numeric(column):
+        raise DataError(f"{column.name!r} must hold numbers, as it did in fitting.")
+    plain = isinstance(column.dtype, np.dtype) and (
+        column.dtype == float or column.dtype.kind != "f"
+    )
+    values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
+    _require_finite(values, str(column.name), used, complain)
+    return values
+
+
+def _require_finite(values: np.ndarray, name: str, used: Ints | None, complain: Complaints) -> None:
+    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        complain.among(~finite, used, f"{name!r} is missing or infinite", _FILL)
+
+
+_FILL = "Fill those values, remove those subjects, or leave the covariate out."
+
+
+def _inputs(
+    frame: pd.DataFrame,
+    names: Sequence[str],
+    levels: dict[str, pd.Index],
+    used: Ints | None,
+    complain: Complaints,
+) -> pd.DataFrame:
+    inputs: dict[str, Any] = {}
+    rows = slice(None) if used is None else used
+    for name in names:
+        column = frame[name]
+        if name not in levels:
+            inputs[name] = _numbers(column, used, complain)[rows]
+            continue
+        complain.among(column.isna().to_numpy(), used, f"{name!r} is missing", _FILL)
+        codes = levels[name].get_indexer(column)
+        known = f"Use one of {first_few(map(repr, levels[name]), 10)}."
+        complain.among(codes < 0, used, f"{name!r} has a value not seen in fitting", known)
+        inputs[name] = pd.Categorical.from_codes(codes[rows], levels[name])
+    return pd.DataFrame(inputs, index=pd.RangeIndex(len(frame) if used is None else len(used)))
+
+
+def _spread(matrix: Any, n_rows: int, used: Ints | None, complain: Complaints) -> Columns:
+    names = matrix.model_spec.column_names[1:]
+    columns = np.zeros((len(names), n_rows))
+    columns[:, slice(None) if used is None else used] = np.asarray(matrix, dtype=float)[:, 1:].T
+    for name, column in zip(names, columns, strict=True):
+        _require_finite(column, name, used, complain)
+    return tuple(columns)

@@ -1,0 +1,144 @@
+"""Check a table of (start, stop] rows and turn it into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from agcarry._arrays.arrays import Arrays, Labels
+from agcarry._arrays.complaints import Complaints
+from agcarry._arrays.design import is_numeric, learn_design
+from agcarry._arrays.strata import learn_strata, strata_names
+from agcarry._core.partitions import in_blocks
+from agcarry._core.problem import RiskRows
+from agcarry._errors import DataError, counted, first_few
+from agcarry._roundoff import time_tolerance
+from agcarry._tables.columns import require_column
+from agcarry._tables.events import parse_events
+from agcarry._typing import Floats, Ints
+
+_BOOKKEEPING = ("at_risk", "n_prior", "event_type")
+
+
+@dataclass(frozen=True)
+class RowColumns:
+    """The names of the four columns that every table of rows has."""
+
+    id_col: str = "id"
+    start_col: str = "start"
+    stop_col: str = "stop"
+    event_col: str = "event"
+
+    def default_formula(self, columns: Sequence[str], strata: str | Sequence[str] | None) -> str:
+        """Add up every column that is not bookkeeping or a stratum."""
+        taken = {*vars(self).values(), *_BOOKKEEPING, *strata_names(strata)}
+        if odd := [name for name in columns if not isinstance(name, str) and name not in taken]:
+            raise DataError(f"The column names {odd} are not text. Rename them, or give a formula.")
+        return " + ".join(f"`{name}`" for name in columns if name not in taken)
+
+
+@dataclass(frozen=True)
+class CheckedRows:
+    """A table's rows in its own order, without covariates, and how to pick those at risk."""
+
+    rows: RiskRows
+    order: Ints | None  # the at-risk rows by subject and time; None if that is all, as they are
+    ids: pd.Index | None
+    tolerance: float
+    complain: Complaints
+
+    def time_range(self) -> tuple[float, float]:
+        used = slice(None) if self.order is None else self.order
+        start, stop = self.rows.start[used], self.rows.stop[used]
+        return float(start.min(initial=np.inf)), float(stop.max(initial=-np.inf))
+
+
+def check_rows(frame: pd.DataFrame, names: RowColumns, *, overlaps: bool = False) -> CheckedRows:
+    """Check ids, times and events. ``overlaps`` allows for a clock that restarts."""
+    for option, name in vars(names).items():
+        require_column(frame, name, option)
+    id_column = frame[names.id_col]
+    if id_column.hasnans:
+        missing = frame.index[id_column.isna()]
+        raise DataError(
+            f"{names.id_col!r} is missing in {counted(len(missing), 'row')} "
+            f"(index {first_few(missing)}). Give every row its subject's id."
+        )
+    complain = Complaints(id_column.take)
+    start, stop = (_times(frame[name], complain) for name in (names.start_col, names.stop_col))
+    tolerance = time_tolerance(max(-start.min(initial=0.0), stop.max(initial=0.0)))
+    complain.among(
+        stop - start <= tolerance,
+        None,
+        f"{names.stop_col!r} is not after {names.start_col!r}",
+        "Rows are (start, stop]: correct them, or let History.from_intervals audit them.",
+    )
+    event, order = parse_events(frame[names.event_col]), None
+    if "at_risk" in frame and not (at_risk := parse_events(frame["at_risk"])).all():
+        remedy = "An event can only end a row that is at risk: correct one of the two columns."
+        complain.among(event & ~at_risk, None, "There is an event while 'at_risk' is 0", remedy)
+        order = np.flatnonzero(at_risk)
+
+    subject, ids = id_column.to_numpy() if id_column.dtype == np.int64 else None, None
+    if subject is None:
+        subject, ids = pd.factorize(id_column, sort=True)
+    rows = RiskRows(subject, start, stop, event)
+    if not _in_order(rows, np.inf if overlaps else tolerance):
+        order = _sort(frame, rows, order, np.inf if overlaps else tolerance, id_column)
+    return CheckedRows(rows, order, ids, tolerance, complain)
+
+
+def arrays_from_rows(
+    frame: pd.DataFrame,
+    formula: str | None,
+    strata: str | Sequence[str] | None,
+    names: RowColumns,
+    *,
+    threads: int,
+    overlaps: bool = False,
+) -> Arrays:
+    """Make the arrays of the at-risk rows. No formula means no covariates."""
+    checked = check_rows(frame, names, overlaps=overlaps)
+    design, columns = learn_design(frame, formula, checked.order, checked.complain)
+    groups, stratum = learn_strata(frame, strata, checked.order, checked.complain)
+    rows = replace(checked.rows, stratum=stratum, columns=columns)
+    labels = Labels(design, groups, checked.ids, checked.tolerance, *checked.time_range())
+    return Arrays(in_blocks(rows, threads, checked.order), labels)
+
+
+def _times(column: pd.Series, complain: Complaints) -> Floats:
+    if not is_numeric(column):
+        raise DataError(
+            f"{column.name!r} must hold numbers, not {column.dtype}. For dates or text, build a "
+            "History and expand it with CountingProcessTransformer."
+        )
+    plain = isinstance(column.dtype, np.dtype)
+    times = column.to_numpy(dtype=float) if plain else column.to_numpy(float, na_value=np.nan)
+    problem = f"{column.name!r} is missing or infinite"
+    complain.among(~np.isfinite(times), None, problem, "Fill it in, or remove those subjects.")
+    return times
+
+
+def _in_order(rows: RiskRows, tolerance: float) -> bool:
+    before, after = rows.subject[:-1], rows.subject[1:]
+    follows = rows.start[1:] >= rows.stop[:-1] - tolerance
+    return bool(((after > before) | ((after == before) & follows)).all())
+
+
+def _sort(
+    frame: pd.DataFrame, rows: RiskRows, used: Ints | None, tolerance: float, ids: pd.Series
+) -> Ints:
+    order = np.lexsort((rows.start, rows.subject))
+    before, after = order[:-1], order[1:]
+    same = rows.subject[before] == rows.subject[after]
+    if len(clash := np.flatnonzero(same & (rows.start[after] < rows.stop[before] - tolerance))):
+        pairs = (
+            f"id {ids.iloc[after[k]]}: rows {frame.index[before[k]]} and {frame.index[after[k]]}"
+            for k in clash
+        )
+        raise DataError(
+            f"A subject's rows overlap in {counted(len(clash), 'place')} ({first_few(pairs)}), so "
+            "time would count twice. Correct them; for gap times use GapTimeFitter."
+        )
+    return order if used is None else order[np.isin(order, used, kind="table")]

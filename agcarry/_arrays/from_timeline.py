@@ -1,0 +1,118 @@
+"""Arrays straight from a History, for any choice of window, without a table of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from agcarry._arrays.arrays import Arrays, Labels
+from agcarry._arrays.complaints import Complaints
+from agcarry._arrays.design import Columns, Design, formula_variables, learn_design
+from agcarry._arrays.strata import Strata, learn_strata, strata_names
+from agcarry._core.partitions import in_blocks
+from agcarry._core.problem import RiskRows
+from agcarry._errors import DataError
+from agcarry._history.timeline import Timeline
+from agcarry._rows.windows import Windows, prior_events, split_at_windows
+from agcarry._typing import Ints
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A timeline with its covariates and strata evaluated once, on the segments."""
+
+    timeline: Timeline
+    design: Design
+    strata: Strata
+    columns: Columns
+    stratum: Ints | None
+    outcome: object = None
+    threads: int = 1
+
+    @classmethod
+    def learn(
+        cls,
+        timeline: Timeline,
+        formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        outcome: object = None,
+        threads: int = 1,
+    ) -> Self:
+        wanted = [*formula_variables(formula, timeline.covariates.columns), *strata_names(strata)]
+        refuse_carryover_terms(wanted, timeline.covariates.columns)
+        frame, used, complain = _segment_table(timeline, wanted)
+        design, columns = learn_design(frame, formula, used, complain)
+        groups, stratum = learn_strata(frame, strata, used, complain)
+        return cls(timeline, design, groups, columns, stratum, outcome, threads)
+
+    @classmethod
+    def like(
+        cls,
+        timeline: Timeline,
+        design: Design,
+        strata: Strata,
+        outcome: object = None,
+        *,
+        everywhere: bool = False,
+    ) -> Self:
+        """Apply a design already learnt; ``everywhere`` also where the subject is out of risk."""
+        frame, used, complain = _segment_table(timeline, [*design.variables, *strata.names])
+        used = np.flatnonzero(timeline.segments.observed) if everywhere else used
+        columns, stratum = (
+            design.columns(frame, used, complain),
+            strata.codes(frame, used, complain),
+        )
+        return cls(timeline, design, strata, columns, stratum, outcome)
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        return self.timeline.types
+
+    @property
+    def unit(self) -> str | None:
+        return self.timeline.unit
+
+    def rows(self, windows: Windows | None) -> RiskRows:
+        """Return the at-risk rows, with the carryover indicators as the first columns."""
+        pieces = split_at_windows(self.timeline, windows, outcome=self.outcome)
+        segment = pieces.segment
+        indicators = pieces.indicators(windows) if windows else []
+        return RiskRows(
+            self.timeline.segments.subject[segment],
+            pieces.start,
+            pieces.stop,
+            pieces.event,
+            None if self.stratum is None else self.stratum[segment],
+            (*indicators, *(column[segment] for column in self.columns)),
+        )
+
+    def arrays(self, windows: Windows | None) -> Arrays:
+        rows, timeline = self.rows(windows), self.timeline
+        design = self.design.after(windows.names(timeline.types) if windows else ())
+        span = float(rows.start.min(initial=np.inf)), float(rows.stop.max(initial=-np.inf))
+        labels = Labels(design, self.strata, timeline.subjects.ids, timeline.tolerance, *span)
+        return Arrays(in_blocks(rows, self.threads), labels)
+
+    def on(self, timeline: Timeline) -> Self:
+        """Apply this cohort's design to another timeline."""
+        return replace(self.like(timeline, self.design, self.strata), outcome=self.outcome)
+
+
+def refuse_carryover_terms(wanted: Sequence[str], known: Sequence[str]) -> None:
+    if own := [name for name in wanted if name.startswith("carryover") and name not in known]:
+        raise DataError(
+            f"Leave {own[0]!r} out: here the formula names only the covariates to adjust for. "
+            "For interactions with carryover, use AndersenGillFitter."
+        )
+
+
+def _segment_table(
+    timeline: Timeline, wanted: Sequence[str]
+) -> tuple[pd.DataFrame, Ints | None, Complaints]:
+    frame, segments = timeline.covariates, timeline.segments
+    if "n_prior" in wanted and "n_prior" not in frame:
+        frame = frame.assign(n_prior=prior_events(timeline))
+    used = None if segments.at_risk.all() else np.flatnonzero(segments.at_risk)
+    return frame, used, Complaints(lambda rows: timeline.subjects.ids[segments.subject[rows]])

@@ -1,0 +1,124 @@
+"""The free baseline: a jump at each event time, or under Efron's rule one for each event."""
+
+import numpy as np
+from scipy import sparse
+
+from agcarry._core.event_times import EventTimes
+from agcarry._core.links import BaselinePart, Links
+from agcarry._typing import Floats, Ints
+
+
+class FreeBaseline(BaselinePart):
+    """Levels are the running sum of the jumps, over all strata in turn.
+
+    Under Efron's rule a time with d events has d sub-jumps, and the tied rows weigh 1 - j/d
+    in the j-th. Those rows end at a second set of knots.
+    """
+
+    def __init__(self, times: EventTimes, ties: str) -> None:
+        self.times = times
+        self.ties = ties
+        d = times.events
+        self._n_times = len(d)
+        self._efron = ties == "efron" and bool((d > 1).any())
+        self.n_knots = 1 + len(d) * (2 if self._efron else 1)
+        if self._efron:
+            edges = np.append(0, np.cumsum(d))
+            position = np.arange(edges[-1])
+            share = 1 - (position - np.repeat(edges[:-1], d)) / np.repeat(d, d)
+            self._whole = sparse.csr_array((np.ones(len(share)), position, edges))
+            self._tied = sparse.csr_array((share, position, edges))
+        self.events = np.ones(d.sum()) if self._efron else d.astype(float)
+        # With this the log likelihood without frailty is Cox's partial likelihood.
+        self.offset = float(self.events @ (1 - np.log(self.events)))
+
+    def _span(self, stratum: Ints, start: Floats, stop: Floats, events: Ints) -> tuple[Ints, Ints]:
+        low, high = self.times.position(stratum, start), self.times.position(stratum, stop)
+        # Round-off must not take a row's own event time out of it.
+        low[events] = np.minimum(low[events], high[events] - 1)
+        return low, high
+
+    def link(self, stratum: Ints, start: Floats, stop: Floats, events: Ints) -> Links:
+        low, high = self._span(stratum, start, stop, events)
+        if self._efron:
+            high[events] += self._n_times
+        knot = np.stack([low, high], axis=1)
+        return Links(knot, np.array([[-1.0, 1.0]]), high[events, None], np.ones((1, 1)))
+
+    def spread(self, by_parameter: Floats) -> Floats:
+        n = self._n_times
+        levels = np.empty((self.n_knots, by_parameter.shape[1]))
+        levels[0] = 0
+        jumps = self._whole @ by_parameter if self._efron else by_parameter
+        np.cumsum(jumps, axis=0, out=levels[1 : n + 1])
+        if self._efron:
+            levels[n + 1 :] = levels[:n] + self._tied @ by_parameter
+        return levels
+
+    def collect(self, by_knot: Floats) -> Floats:
+        n = self._n_times
+        ending, tied = by_knot[1 : n + 1], by_knot[n + 1 :]
+        if self._efron:
+            ending = ending.copy()
+            ending[:-1] += tied[1:]
+        at_risk = np.empty_like(ending)
+        np.cumsum(ending[::-1], axis=0, out=at_risk[::-1])
+        return self._whole.T @ at_risk + self._tied.T @ tied if self._efron else at_risk
+
+    def at_events(self, change: Floats) -> Floats:
+        by_knot = np.zeros((self.n_knots, change.shape[1]))
+        by_time = self._whole @ change / self.times.events[:, None] if self._efron else change
+        by_knot[self.n_knots - self._n_times :] = by_time
+        return by_knot
+
+
+class GuardedFreeBaseline(FreeBaseline):
+    """The same baseline with no subtraction, for weights that span many orders of magnitude.
+
+    At each scale 2^k the times are cut into runs, and the levels are sums outwards from each
+    run's middle. Any span of times crosses the middle of exactly one smallest run, so its mass
+    is the sum of two levels. The last knots hold what a row takes at its own event time. This
+    costs a factor log(times) in knots.
+    """
+
+    def __init__(self, times: EventTimes, ties: str) -> None:
+        super().__init__(times, ties)
+        self._n_scales = (self._n_times - 1).bit_length() + 1
+        self._padded = 1 << (self._n_scales - 1)
+        self._own = self._n_scales * self._padded
+        self.n_knots = self._own + self._n_times
+
+    def link(self, stratum: Ints, start: Floats, stop: Floats, events: Ints) -> Links:
+        first, high = self._span(stratum, start, stop, events)
+        last = high - 1
+        last[events] -= 1
+        scale = np.frexp(first ^ last)[1].astype(np.intp) * self._padded
+        own = np.zeros(len(first), dtype=bool)
+        own[events] = True
+        used = np.stack([first <= last, first < last, own], axis=1)
+        knot = np.stack([scale + first, scale + last, self._own + high - 1], axis=1) * used
+        return Links(knot, used.astype(float), knot[events, 2:], np.ones((1, 1)))
+
+    def _runs(self, values: Floats, scale: int) -> Floats:
+        return values.reshape(-1, 2, 1 << (scale - 1), values.shape[-1])
+
+    def spread(self, by_parameter: Floats) -> Floats:
+        levels = np.zeros((self.n_knots, by_parameter.shape[1]))
+        table = levels[: self._own].reshape(self._n_scales, self._padded, -1)
+        table[0, : self._n_times] = self._whole @ by_parameter if self._efron else by_parameter
+        for scale in range(1, self._n_scales):
+            jumps, sums = self._runs(table[0], scale), self._runs(table[scale], scale)
+            sums[:, 0, ::-1] = np.cumsum(jumps[:, 0, ::-1], axis=1)
+            sums[:, 1] = np.cumsum(jumps[:, 1], axis=1)
+        levels[self._own :] = self._tied @ by_parameter if self._efron else by_parameter
+        return levels
+
+    def collect(self, by_knot: Floats) -> Floats:
+        table = by_knot[: self._own].reshape(self._n_scales, self._padded, -1)
+        at_risk = table[0].copy()
+        for scale in range(1, self._n_scales):
+            sums, weights = self._runs(at_risk, scale), self._runs(table[scale], scale)
+            sums[:, 0] += np.cumsum(weights[:, 0], axis=1)
+            sums[:, 1, ::-1] += np.cumsum(weights[:, 1, ::-1], axis=1)
+        at_risk, tied = at_risk[: self._n_times], by_knot[self._own :]
+        return self._whole.T @ at_risk + self._tied.T @ tied if self._efron else at_risk + tied

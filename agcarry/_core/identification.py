@@ -1,0 +1,63 @@
+"""Refuse a model whose coefficients the data cannot tell apart, and name the culprit."""
+
+import numpy as np
+
+from agcarry._core.information import reduced_information
+from agcarry._core.likelihood import Evaluation
+from agcarry._errors import DataError
+from agcarry._typing import Floats
+
+# A column is lost when all but this share of its information is explained by the rest.
+_LOST = 1e-10
+
+
+def check_identified(start: Evaluation) -> None:
+    """Check the information at the start, where every row has the same weight."""
+    likelihood = start.likelihood
+    names = likelihood.model.names
+    if not names:
+        return
+    fixed = likelihood.model.frailty == "fixed"
+    plain = likelihood.with_model(frailty=None).evaluate(start.at) if fixed else start
+    raw = plain.information.diagonal()[:-1]
+    limit = raw * (1e-7 if fixed else _LOST)
+    reduced = reduced_information(start)[:-1, :-1]
+    left = reduced.copy()
+    for k, name in enumerate(names):
+        if left[k, k] > limit[k] and raw[k] > 0:
+            left -= np.outer(left[k], left[k] / left[k, k])
+        elif raw[k] <= 0:
+            raise DataError(_constant(name))
+        elif fixed and start.information[k, k] <= limit[k]:
+            raise DataError(
+                f"{name!r} never changes within a subject who has events, so fixed effects "
+                "absorb it. Leave it out, or use frailty='gamma'."
+            )
+        elif reduced[k, k] <= limit[k]:
+            raise DataError(_like_baseline(name))
+        else:
+            raise DataError(_collinear(names, reduced, k))
+
+
+def _constant(name: str) -> str:
+    if name.startswith("carryover"):
+        return (
+            f"{name!r} is constant wherever an event could be compared: either nobody is at risk "
+            "inside the window at an event time, or everybody is. Choose another delta."
+        )
+    return f"{name!r} is constant in the time at risk, so it has no effect to fit. Leave it out."
+
+
+def _like_baseline(name: str) -> str:
+    remedy = "Choose a shorter delta" if name.startswith("carryover") else "Leave it out"
+    return (
+        f"{name!r} cannot be told from the baseline: it is the same for all who are at risk at "
+        f"one time in one stratum. {remedy}."
+    )
+
+
+def _collinear(names: tuple[str, ...], information: Floats, k: int) -> str:
+    weights = np.linalg.solve(information[:k, :k], information[:k, k])
+    shares = np.abs(weights) * np.sqrt(information.diagonal()[:k] / information[k, k])
+    others = ", ".join(repr(names[j]) for j in np.flatnonzero(shares > 1e-4))
+    return f"{names[k]!r} is collinear with {others}, given the baseline. Leave one of them out."

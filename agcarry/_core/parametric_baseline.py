@@ -1,0 +1,136 @@
+"""Piecewise-constant and power-law baselines. A stratum or piece without events has rate 0."""
+
+import numpy as np
+
+from agcarry._core.links import BaselinePart, Links, PowerRows
+from agcarry._typing import Floats, Ints
+
+
+def tally_pieces(
+    stratum: Ints, time: Floats, n_strata: int, cuts: Floats, tolerance: float
+) -> Floats:
+    """Count events by stratum and piece. One at a cut point belongs to the piece before."""
+    n_pieces = len(cuts) + 1
+    cell = stratum * n_pieces + np.searchsorted(cuts + tolerance, time)
+    return np.bincount(cell, minlength=n_strata * n_pieces).reshape(n_strata, -1).astype(float)
+
+
+class PiecewiseBaseline(BaselinePart):
+    """Levels are each piece's rate and then, given cuts, the mass of the whole pieces so far."""
+
+    def __init__(self, tally: Floats, cuts: Floats, tolerance: float) -> None:
+        self.tally = tally  # strata by pieces
+        self.cuts = cuts
+        self._tolerance = tolerance
+        self._active = np.flatnonzero(tally)
+        self._widths = np.r_[0, np.diff(cuts), 0][:, None]
+        self.events = tally.ravel()[self._active]
+        self.n_knots = tally.size * (2 if len(cuts) else 1)
+
+    def link(self, stratum: Ints, start: Floats, stop: Floats, events: Ints) -> Links:
+        one = np.ones((1, 1))
+        if not len(self.cuts):
+            return Links(stratum[:, None], (stop - start)[:, None], stratum[events, None], one)
+        last = np.searchsorted(self.cuts + self._tolerance, stop)
+        first = np.minimum(np.searchsorted(self.cuts - self._tolerance, start, "right"), last)
+        crosses, spans = first < last, (first + 1 < last).astype(float)
+        leaves = np.where(crosses, np.append(self.cuts, 0)[first], stop)
+        enters = np.where(crosses, self.cuts[last - 1], stop)
+        whole = self.tally.size
+        knot = np.stack([first, last, whole + first, whole + np.maximum(last - 1, 0)], axis=1)
+        knot += (stratum * self.tally.shape[1])[:, None]
+        value = np.stack([leaves - start, stop - enters, -spans, spans], axis=1)
+        return Links(knot, value, knot[events, 1:2], one)
+
+    def spread(self, by_parameter: Floats) -> Floats:
+        levels = self.at_events(by_parameter)
+        if len(self.cuts):
+            rates, sums = levels.reshape(2, *self.tally.shape, -1)
+            np.cumsum(rates * self._widths, axis=1, out=sums)
+        return levels
+
+    def by_piece(self, by_knot: Floats) -> Floats:
+        """Like ``collect``, for every piece of every stratum."""
+        if not len(self.cuts):
+            return by_knot
+        rates, sums = by_knot.reshape(2, *self.tally.shape, -1)
+        later = np.cumsum(sums[:, ::-1], axis=1)[:, ::-1]
+        return (rates + later * self._widths).reshape(self.tally.size, -1)
+
+    def collect(self, by_knot: Floats) -> Floats:
+        return self.by_piece(by_knot)[self._active]
+
+    def at_events(self, change: Floats) -> Floats:
+        by_knot = np.zeros((self.n_knots, change.shape[1]))
+        by_knot[self._active] = change
+        return by_knot
+
+
+def tally_log_times(stratum: Ints, time: Floats, n_strata: int) -> Floats:
+    """Return each stratum's number of events and the sum of their log times."""
+    return np.stack([np.bincount(stratum, w, n_strata) for w in (None, np.log(time))], axis=1)
+
+
+class PowerLawBaseline(BaselinePart):
+    """log rate = a + (shape - 1) log(t / unit), with parameters (a, shape) for each stratum.
+
+    The shape lives in the links, which hold the mass and two derivatives; so a stratum has
+    three knots. ``unit`` is the events' geometric mean, which keeps a and shape apart.
+    """
+
+    def __init__(self, tally: Floats) -> None:
+        count, logs = tally.T
+        self.active = np.flatnonzero(count)
+        self._log_unit = logs / np.maximum(count, 1)
+        self._knots = (3 * self.active[:, None] + np.arange(2)).ravel()
+        self.events = np.stack([count, np.zeros_like(count)], axis=1)[self.active].ravel()
+        self.n_knots = 3 * len(count)
+
+    def shapes(self, parameters: Floats | None) -> Floats:
+        """Return every stratum's shape; 1 at the start and where there is no event."""
+        shapes = np.ones(len(self._log_unit))
+        if parameters is not None:
+            shapes[self.active] = parameters[1::2]
+        return shapes
+
+    def link(self, stratum: Ints, start: Floats, stop: Floats, events: Ints) -> Links:
+        times, log_unit = np.stack([start, stop]), self._log_unit[stratum]
+        positive = times > 0
+        log_times = (np.log(np.where(positive, times, 1)) - log_unit) * positive
+        signs = np.array([[-1.0], [1.0]]) * np.exp(log_unit) * positive
+        knot = 3 * stratum[:, None] + np.arange(3)
+        at_event = np.stack([np.ones(len(events)), log_times[1, events]], axis=1)
+        power = PowerRows(slice(None), stratum, log_times, signs)
+        return Links(knot, np.zeros(knot.shape), knot[events, :2], at_event, power)
+
+    def rates(self, parameters: Floats) -> Floats:
+        return np.repeat(np.exp(parameters[::2]), 2)
+
+    def levels(self, parameters: Floats) -> Floats:
+        levels = np.zeros(self.n_knots)
+        levels[3 * self.active] = np.exp(parameters[::2])
+        return levels
+
+    def spread(self, by_parameter: Floats) -> Floats:
+        by_knot = np.zeros((self.n_knots, by_parameter.shape[1]))
+        by_knot[self._knots] = by_parameter
+        return by_knot
+
+    def collect(self, by_knot: Floats) -> Floats:
+        return by_knot[self._knots]
+
+    def at_events(self, change: Floats) -> Floats:
+        return self.spread(change)
+
+    def start(self, exposure: Floats) -> Floats:
+        parameters = np.ones(len(self.events))
+        parameters[::2] = np.log(self.events[::2] / exposure[3 * self.active])
+        return parameters
+
+    def curvature(
+        self, parameters: Floats, by_knot: Floats, slope: Floats
+    ) -> tuple[Floats, Floats | None]:
+        diagonal, above = slope.copy(), np.zeros(len(slope))
+        diagonal[1::2] = np.exp(parameters[::2]) * by_knot[3 * self.active + 2]
+        above[::2] = slope[1::2]
+        return diagonal, above

@@ -1,0 +1,92 @@
+"""Where blocks of subjects live, and how a function reaches each of them."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, wraps
+from itertools import pairwise
+from typing import Any, ParamSpec, Protocol, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from agcarry._core.problem import RiskRows
+from agcarry._typing import Ints
+
+# Large enough to hide the cost of a NumPy call, small enough to stay in cache.
+BLOCK_ROWS = 1 << 15
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Partitions(Protocol):
+    """A sequence of objects, in this process or on a cluster."""
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "Partitions":
+        """Apply ``function(item, *args)`` and leave the results where the items are."""
+
+    def gather(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Apply ``function(item, *args)`` and bring the results back, in order."""
+
+
+class InProcess:
+    """Partitions in this process. Results come in order, so threads never change a sum."""
+
+    def __init__(self, items: Sequence[Any], threads: int = 1) -> None:
+        self.items = items
+        self.threads = threads
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "InProcess":
+        return InProcess(list(self.gather(function, *args)), self.threads)
+
+    def gather(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        if self.threads == 1 or len(self.items) == 1:
+            yield from (function(item, *args) for item in self.items)
+            return
+        pool = _pool(self.threads, os.getpid())
+        running: deque[Future[T]] = deque()
+        for item in self.items:
+            running.append(pool.submit(function, item, *args))
+            if len(running) > 4 * self.threads:  # bounds the memory that waiting results hold
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="agcarry")
+
+
+def in_blocks(rows: RiskRows, threads: int = 1, order: Ints | None = None) -> InProcess:
+    """Cut rows into blocks of whole subjects; ``order`` selects and sorts the rows first."""
+    subject = rows.subject if order is None else rows.subject[order]
+    n_blocks = max(1, round(len(subject) / BLOCK_ROWS))
+    if n_blocks == 1:
+        return InProcess([rows if order is None else rows.take(order)])
+    firsts = np.append(np.flatnonzero(subject[1:] != subject[:-1]) + 1, len(subject))
+    targets = np.linspace(0, len(subject), n_blocks + 1)[1:].astype(np.intp)
+    edges = [0, *np.unique(firsts[np.searchsorted(firsts, targets)])]
+    spans = [slice(low, high) for low, high in pairwise(edges)]
+    if order is None:
+        return InProcess([rows.take(span) for span in spans], threads)
+    return InProcess([order[span] for span in spans], threads).map(rows.take)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep BLAS serial: on thin matrices its threads only compete with those over blocks."""
+
+    @wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _libraries().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited

@@ -1,0 +1,48 @@
+"""What the core is given: at-risk rows as arrays, and the choice of model."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from agcarry._typing import Bools, Floats, Ints
+
+# "semiparametric", "constant", "power_law", or the cut points of a piecewise-constant rate.
+BaselineForm = str | tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class RiskRows:
+    """At-risk (start, stop] rows, each subject's together. All arrays have one entry a row."""
+
+    subject: Ints  # any labels that change from one subject to the next
+    start: Floats
+    stop: Floats
+    event: Bools
+    stratum: Ints | None = None  # positions in Model.baselines; None means all 0
+    columns: tuple[np.ndarray, ...] = ()  # the covariates: finite numbers or booleans
+
+    def take(self, rows: slice | Ints) -> Self:
+        return replace(
+            self,
+            subject=self.subject[rows],
+            start=self.start[rows],
+            stop=self.stop[rows],
+            event=self.event[rows],
+            stratum=None if self.stratum is None else self.stratum[rows],
+            columns=tuple(column[rows] for column in self.columns),
+        )
+
+    def strata(self) -> Ints:
+        return np.zeros(len(self.stop), dtype=np.intp) if self.stratum is None else self.stratum
+
+
+@dataclass(frozen=True)
+class Model:
+    """The choice of likelihood."""
+
+    names: tuple[str, ...]  # of the covariates, for messages
+    frailty: str | None = "gamma"
+    baselines: tuple[BaselineForm, ...] = ("semiparametric",)  # one per stratum
+    ties: str = "breslow"
+    tolerance: float = 0.0  # times this close are equal

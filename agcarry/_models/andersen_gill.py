@@ -1,0 +1,124 @@
+"""The Andersen-Gill model on (start, stop] rows."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from agcarry._arrays.from_rows import RowColumns, arrays_from_rows
+from agcarry._core.solver import maximise
+from agcarry._history.history import History
+from agcarry._models.fitter import Fitter, use_robust
+from agcarry._models.options import ModelOptions, check_alpha, thread_count
+from agcarry._tables.columns import as_frame
+
+
+class AndersenGillFitter(Fitter):
+    """Fit the intensity ``frailty * baseline(t) * exp(x'b)`` to (start, stop] rows.
+
+    Standard errors come from the full information, so they allow for the estimated baseline
+    and frailty variance.
+
+    Parameters
+    ----------
+    frailty : {"gamma", "lognormal", "fixed", None}
+        What each subject's rows share. "fixed" conditions on the subject's number of events.
+    baseline : {"semiparametric", "constant", "power_law"} or list of float
+        The baseline rate; a list gives the cut points of a piecewise-constant one.
+    ties : {"breslow", "efron"}
+        The rule for tied event times under a semiparametric baseline.
+    alpha : float
+        Intervals have coverage ``1 - alpha``.
+    n_jobs : int, optional
+        The number of threads, by default one per core. It never changes a result.
+
+    Attributes
+    ----------
+    params_, standard_errors_, variance_matrix_
+        The coefficients. An infinite one has no error.
+    frailty_variance_, frailty_variance_se_, frailty_at_boundary_
+        The variance of a frailty with mean 1. At the boundary, 0, it has no error.
+    log_likelihood_ : float
+        With a semiparametric baseline, on the scale of the partial likelihood.
+    converged_ : bool
+        Whether a finite maximum was reached.
+    robust_ : bool
+        Whether errors are clustered by subject.
+    n_subjects_, n_rows_, n_events_, time_at_risk_
+        The size of the data at risk.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = pd.DataFrame({"id": range(5), "start": 0, "stop": [2, 5, 2, 5, 5],
+    ...                      "event": [1, 0, 1, 0, 0], "exposed": [1, 1, 0, 0, 0]})
+    >>> fit = AndersenGillFitter(frailty=None).fit(rows, "exposed")
+    >>> print(fit.hazard_ratios_.round(6).to_dict())
+    {'exposed': 1.5}
+    """
+
+    _title = "Andersen-Gill model"
+    _row_columns = RowColumns()
+
+    def __init__(
+        self,
+        *,
+        frailty: str | None = "gamma",
+        baseline: str | Sequence[float] = "semiparametric",
+        ties: str = "breslow",
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.frailty = frailty
+        self.baseline = baseline
+        self.ties = ties
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+        self._options()
+
+    def _options(self) -> ModelOptions:
+        check_alpha(self.alpha)
+        thread_count(self.n_jobs)
+        return ModelOptions.checked(self.frailty, self.baseline, self.ties)
+
+    def fit(
+        self,
+        rows: Any,
+        formula: str | None = None,
+        *,
+        strata: str | Sequence[str] | None = None,
+        id_col: str = "id",
+        start_col: str = "start",
+        stop_col: str = "stop",
+        event_col: str = "event",
+        robust: bool | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            A pandas, Polars or Dask table, in any order. Rows with ``at_risk`` 0 are left out.
+        formula : str, optional
+            The covariates, such as ``"carryover * trt + C(site)"``; ``""`` for none. By default
+            every column but the four below, the strata, at_risk, n_prior and event_type.
+        strata : str or list of str, optional
+            Columns whose values each get a baseline of their own.
+        id_col, start_col, stop_col, event_col : str
+            The columns of the subject, the two ends of the row, and the event at its end.
+        robust : bool, optional
+            Cluster the errors by subject: the default without a frailty, and only then.
+        """
+        if isinstance(rows, History):
+            raise TypeError(
+                "fit takes rows, not a History. Expand it first: "
+                "CountingProcessTransformer(delta).fit_transform(history)."
+            )
+        options, clustered = self._options(), use_robust(robust, self.frailty)
+        names = RowColumns(id_col, start_col, stop_col, event_col)
+        frame = as_frame(rows, what="rows")
+        if formula is None:
+            formula = names.default_formula(list(frame.columns), strata)
+        arrays = arrays_from_rows(frame, formula, strata, names, threads=thread_count(self.n_jobs))
+        likelihood, labels = options.likelihood(arrays), arrays.labels
+        del arrays  # the likelihood has its own copy of the covariates
+        self._row_columns = names
+        return self._keep(maximise(likelihood), labels, robust=clustered)

@@ -1,0 +1,39 @@
+"""The result of a chi-square test."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+from scipy.special import chdtrc
+
+from agcarry._output.numbers import p_text
+
+
+@dataclass(frozen=True, repr=False)
+class ChiSquareTest:
+    """A test's ``name``, ``test_statistic``, ``degrees_of_freedom`` and ``p_value``."""
+
+    name: str
+    test_statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        row = {"test_statistic": self.test_statistic, "df": self.degrees_of_freedom}
+        return pd.DataFrame({**row, "p": self.p_value}, index=[self.name])
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}: chi-square {self.test_statistic:.2f} on {self.degrees_of_freedom} df, "
+            f"{p_text(self.p_value)}"
+        )
+
+
+def chi_square_test(name: str, statistic: float, degrees_of_freedom: int) -> ChiSquareTest:
+    statistic = 0.0 if statistic < 0 else float(statistic)  # round-off; a missing one stays
+    p_value = float(chdtrc(degrees_of_freedom, statistic))
+    return ChiSquareTest(name, statistic, degrees_of_freedom, p_value)

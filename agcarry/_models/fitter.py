@@ -1,0 +1,236 @@
+"""What every fitter reports, whichever clock its rows are on."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from agcarry._arrays.arrays import Labels
+from agcarry._core.estimate import Estimate
+from agcarry._core.solver import Maximum
+from agcarry._errors import check_choice
+from agcarry._models import baseline_tables, nested
+from agcarry._models.chi_square import ChiSquareTest
+from agcarry._output.fit_text import fit_text
+from agcarry._tables.columns import nearest
+from agcarry._typing import Bools
+
+
+class NotFittedError(ValueError, AttributeError):
+    """A result was asked for before ``fit``."""
+
+
+def use_robust(robust: bool | None, frailty: str | None) -> bool:
+    """Errors are clustered by default exactly when no frailty stands for the clustering."""
+    check_choice("robust", robust, (None, False, True))
+    if robust and frailty is not None:
+        raise ValueError(
+            "robust=True applies only with frailty=None: a frailty already models the dependence "
+            "within subjects. Leave robust out."
+        )
+    return frailty is None if robust is None else robust
+
+
+class Fitter:
+    """The fitted attributes and methods shared by the fitters. Subclasses call ``_keep``."""
+
+    _title: str  # heads the printed summary
+    frailty: str | None
+    baseline: Any
+    ties: str
+    alpha: float
+
+    def _keep(self, maximum: Maximum, labels: Labels, *, robust: bool) -> Self:
+        nested.report_trouble(maximum)
+        estimate = Estimate(maximum, robust=robust)
+        names = pd.Index(labels.design.names, name="covariate", dtype=str)
+        covariance, census = estimate.covariance, estimate.likelihood.census
+        self._fitted, self._labels = estimate, labels
+        coef = np.where(maximum.infinite, np.copysign(np.inf, estimate.coef), estimate.coef)
+        self.params_ = pd.Series(coef, names, name="coef")
+        self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), names, name="se")
+        self.variance_matrix_ = pd.DataFrame(covariance, names, names)
+        self.log_likelihood_ = estimate.log_likelihood
+        self.converged_ = maximum.converged and not maximum.infinite.any()
+        self.robust_ = robust
+        self.frailty_variance_ = np.nan if self.frailty == "fixed" else estimate.phi
+        self.frailty_variance_se_ = estimate.phi_se
+        self.frailty_at_boundary_ = estimate.likelihood.has_phi and estimate.phi == 0
+        self.n_subjects_, self.n_rows_ = census.n_subjects, census.n_rows
+        self.n_events_, self.time_at_risk_ = census.n_events, census.time_at_risk
+        return self
+
+    @property
+    def _estimate(self) -> Estimate:
+        if "_fitted" not in vars(self):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted
+
+    @property
+    def _z(self) -> float:
+        return float(ndtri(1 - self.alpha / 2))
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The coefficients with their errors, intervals and Wald tests, as in lifelines."""
+        _ = self._estimate
+        coef, se, level = self.params_, self.standard_errors_, f"{100 * (1 - self.alpha):g}%"
+        lower, upper, z = coef - self._z * se, coef + self._z * se, coef / se
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(
+                {
+                    "coef": coef,
+                    "exp(coef)": np.exp(coef),
+                    "se(coef)": se,
+                    f"coef lower {level}": lower,
+                    f"coef upper {level}": upper,
+                    f"exp(coef) lower {level}": np.exp(lower),
+                    f"exp(coef) upper {level}": np.exp(upper),
+                    "cmp to": 0.0,
+                    "z": z,
+                    "p": 2 * ndtr(-z.abs()),
+                    "-log2(p)": -1 - log_ndtr(-z.abs()) / np.log(2),
+                }
+            )
+
+    @property
+    def hazard_ratios_(self) -> pd.Series:
+        return self.summary["exp(coef)"]
+
+    @property
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """Wald intervals for the coefficients."""
+        level = f"{100 * (1 - self.alpha):g}%"
+        names = [f"{level} lower-bound", f"{level} upper-bound"]
+        return self.summary.iloc[:, 3:5].set_axis(names, axis="columns")
+
+    @property
+    def AIC_(self) -> float:
+        """Akaike's criterion; a free baseline's is on the partial-likelihood scale."""
+        return 2 * (self._estimate.n_parameters - self.log_likelihood_)
+
+    @property
+    def frailties_(self) -> pd.Series:
+        """The mean frailty of each subject with time at risk, given their history."""
+        subjects, ids = self._estimate.subjects(), self._labels.ids
+        index = pd.Index(subjects.subject if ids is None else ids[subjects.subject], name="id")
+        return pd.Series(subjects.frailty / self._level(), index, name="frailty")
+
+    def _level(self) -> float:
+        """Fixed effects leave the baseline's level open: take that which makes their mean 1."""
+        if self.frailty != "fixed":
+            return 1.0
+        if len(self._labels.strata) > 1:
+            raise ValueError(
+                "With fixed effects and strata, the baselines' levels cannot be told from the "
+                "subjects' effects. Use frailty='gamma'."
+            )
+        return float(self._estimate.subjects().frailty.mean())
+
+    @property
+    def baseline_cumulative_hazard_(self) -> pd.DataFrame:
+        """The cumulative baseline at covariates 0 and frailty 1, one column per stratum."""
+        return baseline_tables.cumulative_hazard(self._estimate, self._labels) * self._level()
+
+    @property
+    def baseline_parameters_(self) -> pd.DataFrame:
+        """The rates of constant pieces, and a power law's ``scale * t**shape``, with intervals."""
+        return baseline_tables.parameter_table(self._estimate, self._labels, self._z)
+
+    def baseline_table(self, times: Sequence[float] | None = None) -> pd.DataFrame:
+        """Tabulate the cumulative baseline by stratum, with errors and log-scale intervals.
+
+        The default ``times`` are the event times, thinned to 200. A free baseline is missing
+        past the last time at risk.
+        """
+        if self.frailty == "fixed":
+            raise ValueError(
+                "Fixed effects absorb the baseline's level, so it has no interval. "
+                "Use frailty='gamma'."
+            )
+        return baseline_tables.cumulative_table(self._estimate, self._labels, times, self._z)
+
+    def _chosen(self, terms: str | Sequence[str] | None) -> Bools:
+        names = self._estimate.likelihood.model.names
+        known = {name: [k] for k, name in enumerate(names)} | self._labels.design.terms
+        chosen = np.full(len(names), terms is None)
+        for term in [terms] if isinstance(terms, str) else terms or []:
+            if term not in known:
+                hint = nearest(term, list(known)) or list(known)
+                raise ValueError(f"The model has no term {term!r}. Did you mean one of {hint}?")
+            chosen[known[term]] = True
+        if not chosen.any():
+            raise ValueError("There is no coefficient to test. Name a term of the formula.")
+        return chosen
+
+    def wald_test(self, terms: str | Sequence[str] | None = None) -> ChiSquareTest:
+        """Test that some terms or coefficients, by default all, are 0, with the fit's errors."""
+        return nested.wald(self._estimate, self._chosen(terms))
+
+    def likelihood_ratio_test(self, terms: str | Sequence[str] | None = None) -> ChiSquareTest:
+        """Test the same by refitting. Without a frailty this ignores clustering by subject."""
+        return nested.likelihood_ratio(self._estimate, self._chosen(terms))
+
+    def _with_phi(self, what: str) -> Estimate:
+        if not self._estimate.likelihood.has_phi:
+            raise ValueError(f"{what} needs a fit with frailty='gamma' or 'lognormal'.")
+        return self._estimate
+
+    def heterogeneity_test(self) -> ChiSquareTest:
+        """Test by likelihood ratio that the frailty variance is 0, allowing for the boundary."""
+        return nested.heterogeneity(self._with_phi("The test of heterogeneity"))
+
+    def frailty_variance_interval(self) -> tuple[float, float]:
+        """Return the profile-likelihood interval for the frailty variance."""
+        return nested.phi_interval(self._with_phi("The frailty variance's interval"), self.alpha)
+
+    def constant_rate_test(self) -> ChiSquareTest:
+        """Test by likelihood ratio a constant rate against this fit's power law or pieces."""
+        return nested.constant_rate(self._estimate)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the model and its estimates as plain Python values."""
+        table = self.summary.iloc[:, [0, 2, 1, 5, 6, 8, 9]].reset_index()
+        table.columns = ["term", "coef", "se", "rate_ratio", "lower", "upper", "z", "p"]
+        return {
+            "frailty": self.frailty,
+            "baseline": self.baseline if isinstance(self.baseline, str) else list(self.baseline),
+            "ties": self.ties,
+            "strata": list(self._labels.strata.names),
+            "robust": self.robust_,
+            "alpha": self.alpha,
+            "n_subjects": self.n_subjects_,
+            "n_rows": self.n_rows_,
+            "n_events": self.n_events_,
+            "time_at_risk": self.time_at_risk_,
+            "converged": self.converged_,
+            "log_likelihood": self.log_likelihood_,
+            "aic": self.AIC_,
+            "frailty_variance": self.frailty_variance_,
+            "frailty_variance_se": self.frailty_variance_se_,
+            "frailty_at_boundary": self.frailty_at_boundary_,
+            "coefficients": table.to_dict("records"),
+            "baseline_parameters": self.baseline_parameters_.to_dict("records"),
+        }
+
+    def _tests(self) -> list[ChiSquareTest]:
+        """Return the tests that a printed summary shows."""
+        tests = [self.heterogeneity_test()] if self._estimate.likelihood.has_phi else []
+        if len(self.params_):
+            tests += [self.wald_test()] + ([] if self.robust_ else [self.likelihood_ratio_test()])
+        if len(self._estimate.shapes()[0]):
+            tests.append(self.constant_rate_test())
+        return tests
+
+    def print_summary(self, decimals: int = 4) -> None:
+        """Print the data's size, the estimates and the overall tests."""
+        print(fit_text(self._title, self.to_dict(), list(map(str, self._tests())), decimals))
+
+    def __repr__(self) -> str:
+        options = f"frailty={self.frailty!r}, baseline={self.baseline!r}, ties={self.ties!r}"
+        if "_fitted" not in vars(self):
+            return f"{type(self).__name__}({options})"
+        size = f"{self.n_subjects_:,} subjects and {self.n_events_:,} events"
+        return f"<{type(self).__name__}({options}) fitted on {size}>"

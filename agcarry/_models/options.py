@@ -1,0 +1,87 @@
+"""The options that every model shares, checked in one place."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral, Real
+
+import numpy as np
+
+from agcarry._arrays.arrays import Arrays, Labels
+from agcarry._core.baseline import Baseline
+from agcarry._core.frailty import FRAILTIES
+from agcarry._core.likelihood import Likelihood
+from agcarry._core.problem import BaselineForm, Model
+from agcarry._errors import check_choice
+
+NAMED_BASELINES = ("semiparametric", "constant", "power_law")
+
+
+def baseline_form(baseline: object, name: str = "baseline") -> BaselineForm:
+    """Check a baseline's name or cut points."""
+    if isinstance(baseline, str) or not isinstance(baseline, Iterable):
+        if baseline not in NAMED_BASELINES:
+            raise ValueError(
+                f"{name} must be 'semiparametric', 'constant', 'power_law' or a list of cut "
+                f"points; got {baseline!r}."
+            )
+        return str(baseline)
+    cuts = list(baseline)
+    if not cuts or not all(isinstance(cut, Real) and np.isfinite(float(cut)) for cut in cuts):
+        raise ValueError(f"The cut points in {name} must be finite numbers; got {baseline!r}.")
+    if (np.diff(cuts) <= 0).any():
+        raise ValueError(f"The cut points in {name} must increase; got {baseline!r}.")
+    return tuple(float(cut) for cut in cuts)
+
+
+def check_model(frailty: object, forms: Sequence[BaselineForm], ties: object) -> None:
+    check_choice("frailty", frailty, tuple(FRAILTIES))
+    check_choice("ties", ties, ("breslow", "efron"))
+    if ties == "efron" and "semiparametric" not in forms:
+        raise ValueError(
+            "ties='efron' applies only to a semiparametric baseline: a parametric likelihood "
+            "needs no rule for ties. Leave ties out."
+        )
+
+
+def check_alpha(alpha: object) -> None:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals); got {alpha!r}.")
+
+
+def thread_count(n_jobs: object) -> int:
+    """Read n_jobs as joblib does, except that None uses every core."""
+    if n_jobs is None:
+        return _cores()
+    if not isinstance(n_jobs, Integral) or isinstance(n_jobs, bool) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None or a whole number other than 0; got {n_jobs!r}.")
+    return int(n_jobs) if int(n_jobs) > 0 else max(1, _cores() + 1 + int(n_jobs))
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """A model with one form of baseline in every stratum."""
+
+    frailty: str | None
+    baseline: BaselineForm
+    ties: str
+
+    @classmethod
+    def checked(cls, frailty: str | None, baseline: object, ties: str) -> "ModelOptions":
+        form = baseline_form(baseline)
+        check_model(frailty, [form], ties)
+        return cls(frailty, form, ties)
+
+    def model(self, labels: Labels) -> Model:
+        baselines = (self.baseline,) * max(len(labels.strata), 1)
+        return Model(labels.design.names, self.frailty, baselines, self.ties, labels.tolerance)
+
+    def likelihood(self, arrays: Arrays, baseline: Baseline | None = None) -> Likelihood:
+        return Likelihood.of(arrays.blocks, self.model(arrays.labels), baseline)

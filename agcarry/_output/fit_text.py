@@ -1,0 +1,82 @@
+"""A fit as text."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from agcarry._errors import counted
+from agcarry._output.numbers import amount, interval, number, p_number, text_table
+
+_FRAILTIES = {None: "no frailty", "fixed": "fixed effects"}
+
+
+def model_text(model: Mapping[str, Any]) -> str:
+    """Describe a model from its keys frailty, baseline, ties and strata."""
+    frailty, baseline = model["frailty"], model["baseline"]
+    if baseline == "semiparametric":
+        form = f"semiparametric baseline, {model['ties'].capitalize()} ties"
+    elif isinstance(baseline, str):
+        form = f"{baseline.replace('_', '-').replace('weibull', 'Weibull')} baseline"
+    else:
+        form = f"baseline constant between {', '.join(map(amount, baseline))}"
+    strata = f", strata by {' and '.join(model['strata'])}" if model["strata"] else ""
+    return f"{_FRAILTIES.get(frailty, f'{frailty} frailty')}, {form}{strata}"
+
+
+def fit_text(title: str, fit: Mapping[str, Any], tests: Sequence[str], decimals: int) -> str:
+    sizes = (("subject", "n_subjects"), ("row", "n_rows"), ("event", "n_events"))
+    size = ", ".join(counted(fit[key], noun) for noun, key in sizes)
+    head = [f"{title}: {model_text(fit)}", f"{size}, time at risk {amount(fit['time_at_risk'])}"]
+    if not fit["converged"]:
+        head.append("NO FINITE MAXIMUM WAS REACHED: see the warning.")
+    foot = [*_frailty_lines(fit, decimals), _likelihood_line(fit), *tests]
+    blocks = ["\n".join(head), _coefficients(fit, decimals), _baseline(fit), "\n".join(foot)]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def level_text(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% interval"
+
+
+def _coefficients(fit: Mapping[str, Any], decimals: int) -> str:
+    se = "robust se" if fit["robust"] else "se"
+    rows = [
+        [
+            row["term"],
+            *(number(row[key], decimals) for key in ("coef", "se", "rate_ratio")),
+            interval(row["lower"], row["upper"], decimals),
+            "-" if math.isnan(row["z"]) else f"{row['z']:.2f}",
+            p_number(row["p"]),
+        ]
+        for row in fit["coefficients"]
+    ]
+    header = ["", "coef", se, "rate ratio", level_text(fit["alpha"]), "z", "p"]
+    return text_table(header, rows) if rows else ""
+
+
+def _baseline(fit: Mapping[str, Any]) -> str:
+    rows = []
+    for row in fit["baseline_parameters"]:
+        name = row["parameter"].replace("_", " ")
+        if not math.isnan(row["start"]):
+            name += f" on ({amount(row['start'])}, {amount(row['stop'])}]"
+        values = [f"{row[key]:.4g}" for key in ("estimate", "se", "lower", "upper")]
+        ends = ["-", "-"] if math.isnan(row["se"]) else [values[1], " to ".join(values[2:])]
+        rows.append([f"{row['stratum']}: {name}" if "stratum" in row else name, values[0], *ends])
+    return (
+        text_table(["baseline", "estimate", "se", level_text(fit["alpha"])], rows) if rows else ""
+    )
+
+
+def _frailty_lines(fit: Mapping[str, Any], decimals: int) -> list[str]:
+    if fit["frailty_at_boundary"]:
+        return ["Frailty variance 0, at its boundary: the errors are those without frailty"]
+    if fit["frailty"] in _FRAILTIES:
+        return []
+    value, se = (number(fit[key], decimals) for key in ("frailty_variance", "frailty_variance_se"))
+    return [f"Frailty variance {value} (se {se})"]
+
+
+def _likelihood_line(fit: Mapping[str, Any]) -> str:
+    kind = "Conditional log" if fit["frailty"] == "fixed" else "Log"
+    return f"{kind} likelihood {fit['log_likelihood']:.3f}, AIC {fit['aic']:.2f}"

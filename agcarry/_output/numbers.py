@@ -1,0 +1,70 @@
+"""How numbers and small tables are written."""
+
+import math
+from collections.abc import Sequence
+
+
+def p_number(p: float) -> str:
+    """Write a p-value with two significant digits, or three decimals.
+
+    >>> p_number(0.0432), p_number(0.0012), p_number(4.6e-10), p_number(0.0)
+    ('0.043', '0.0012', '4.6e-10', '<1e-300')
+    """
+    if math.isnan(p):
+        return "-"
+    if p < 1e-300:
+        return "<1e-300"
+    return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}" if p >= 0.001 else f"{p:.1e}"
+
+
+def p_text(p: float) -> str:
+    """Write a p-value for a sentence.
+
+    >>> p_text(0.2), p_text(0.0)
+    ('p = 0.200', 'p < 1e-300')
+    """
+    number = p_number(p)
+    return f"p < {number[1:]}" if number.startswith("<") else f"p = {number}"
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Write fixed decimals, but never lose a very small or very large number in them.
+
+    >>> number(0.90641), number(-3.2e-7), number(float("nan"))
+    ('0.9064', '-3.200e-07', '-')
+    """
+    if math.isnan(value):
+        return "-"
+    if value and math.isfinite(value) and not 10.0 ** (1 - decimals) <= abs(value) < 1e9:
+        return f"{value:.3e}"
+    return f"{value:.{decimals}f}"
+
+
+def amount(value: float) -> str:
+    """Write a time or a count without needless zeros.
+
+    >>> amount(14.0), amount(99709.25), amount(0.0821355)
+    ('14', '99,709.2', '0.0821355')
+    """
+    return f"{value:,.0f}" if abs(value) >= 1e6 else f"{value:,.6g}"
+
+
+def interval(lower: float, upper: float, decimals: int = 2) -> str:
+    if math.isnan(lower) or math.isnan(upper):
+        return "-"
+    digits = (decimals + 1 if 0 < abs(end) < 0.1 else decimals for end in (lower, upper))
+    return " to ".join(map(number, (lower, upper), digits))
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Lay out a table with the first column to the left and the rest to the right.
+
+    >>> print(text_table(["term", "coef"], [["trt", "-0.24"]]))
+    term   coef
+    trt   -0.24
+    """
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in [header, *rows]
+    )

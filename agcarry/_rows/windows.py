@@ -1,0 +1,184 @@
+"""Cut a timeline's segments where carryover windows open and close."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from agcarry._errors import DataError, check_choice
+from agcarry._history.timeline import Timeline
+from agcarry._typing import Bools, Floats, Ints
+
+
+def window_lengths(delta: object, name: str = "delta") -> tuple[float, ...]:
+    """Check one window length, or several in increasing order.
+
+    >>> window_lengths(14), window_lengths([7, 30])
+    ((14.0,), (7.0, 30.0))
+    """
+    several = isinstance(delta, Iterable) and not isinstance(delta, str)
+    values = list(delta) if several else [delta]  # type: ignore[call-overload]
+    if not values or not all(isinstance(v, Real) and not isinstance(v, bool) for v in values):
+        raise ValueError(
+            f"{name} must be a number or a list of numbers, in the unit of the times "
+            f"(days for dates); got {delta!r}."
+        )
+    lengths = np.array(values, dtype=float)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(f"{name} must be positive and finite; got {delta!r}.")
+    if (np.diff(lengths) <= 0).any():
+        raise ValueError(f"{name} must be in increasing order, without repeats; got {delta!r}.")
+    return tuple(lengths.tolist())
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Which carryover indicators to make: one per band, and per event type if asked."""
+
+    edges: tuple[float, ...]  # the bands are (0, e1], (e1, e2], ...
+    window_from: str = "return"
+    by_type: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("window_from", self.window_from, ("return", "resolution", "onset"))
+        check_choice("by_type", self.by_type, (False, True))
+
+    def bands(self) -> list[tuple[float, float]]:
+        return list(zip((0.0, *self.edges), self.edges, strict=False))
+
+    def names(self, types: tuple[str, ...]) -> list[str]:
+        """Name the indicators so that a formula can use them unquoted.
+
+        >>> Windows((0.5, 7.0)).names(())
+        ['carryover_0_0p5', 'carryover_0p5_7']
+        >>> Windows((7.0,), by_type=True).names(("day case", "ICU"))
+        ['carryover_day_case', 'carryover_ICU']
+        """
+        bands = [f"_{_spell(low)}_{_spell(high)}" for low, high in self.bands()]
+        kinds = ["_" + re.sub(r"\W+", "_", kind) for kind in types] if self.by_type else [""]
+        if len(set(kinds)) < len(kinds):
+            raise DataError(
+                f"The event types {list(types)} differ only in punctuation or spaces, so their "
+                "indicators would share a name. Rename the types."
+            )
+        return [f"carryover{k}{b}" for k in kinds for b in (bands if len(bands) > 1 else [""])]
+
+
+def _spell(number: float) -> str:
+    return np.format_float_positional(number, trim="-").replace(".", "p")
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Segments after cutting, in the order of the segments."""
+
+    segment: Ints
+    start: Floats
+    stop: Floats
+    event: Bools
+    # One array per window: 0 before it opens, k in its k-th band, and more after it closes.
+    bands: tuple[Ints, ...] = ()
+
+    def indicators(self, windows: Windows) -> list[Bools]:
+        """Return the indicators, in the order of ``Windows.names``."""
+        return [band == k + 1 for band in self.bands for k in range(len(windows.edges))]
+
+
+def outcome_events(timeline: Timeline, outcome: object) -> Bools:
+    """Mark the segments that end in an event of the chosen types; None chooses all."""
+    event = timeline.segments.event
+    if outcome is None:
+        return event
+    several = isinstance(outcome, Iterable) and not isinstance(outcome, str)
+    wanted = [str(kind) for kind in (outcome if several else [outcome])]  # type: ignore[attr-defined]
+    _require_types(timeline, "outcome")
+    if not wanted or not set(wanted) <= set(timeline.types):
+        raise DataError(f"outcome={outcome!r} is not among the event types {list(timeline.types)}.")
+    chosen = event.copy()
+    chosen[event] = np.isin(timeline.event_types(), [timeline.types.index(w) for w in wanted])
+    return chosen
+
+
+def prior_events(timeline: Timeline) -> Ints:
+    """Count the subject's events before each segment."""
+    segments = timeline.segments
+    before = np.cumsum(segments.event) - segments.event
+    each = np.bincount(segments.subject[segments.event], minlength=len(timeline.subjects.ids))
+    return before - (np.cumsum(each) - each)[segments.subject]
+
+
+def split_at_windows(
+    timeline: Timeline,
+    windows: Windows | None,
+    *,
+    at_risk_only: bool = True,
+    outcome: object = None,
+) -> Pieces:
+    """Cut the segments so that every indicator is constant on each piece."""
+    segments = timeline.segments
+    event = outcome_events(timeline, outcome)
+    if at_risk_only and not segments.at_risk.all():
+        kept = np.flatnonzero(segments.at_risk)
+        pieces = Pieces(kept, segments.start[kept], segments.stop[kept], event[kept])
+    else:
+        pieces = Pieces(np.arange(len(event)), segments.start, segments.stop, event)
+    if windows is None:
+        return pieces
+    if min(np.diff((0.0, *windows.edges))) <= 2 * timeline.tolerance:
+        raise ValueError(
+            f"A window of {windows.edges} is too short to tell from round-off in these times. "
+            "Give it in the unit of the times."
+        )
+    for opened in window_openings(timeline, windows):
+        pieces = _cut(pieces, opened[pieces.segment], windows.edges, timeline.tolerance)
+    return pieces
+
+
+def window_openings(timeline: Timeline, windows: Windows) -> Iterator[Floats]:
+    """Yield, for each window, when it last opened (or is about to) on every segment."""
+    episodes, latest = timeline.episodes, timeline.segments.episode
+    origin = {"return": episodes.returned, "resolution": episodes.resolved, "onset": episodes.onset}
+    # Position -1, "no episode yet", reads a window that closed long ago.
+    opens = np.append(origin[windows.window_from], -np.inf)
+    if not windows.by_type:
+        yield opens[latest]
+        return
+    _require_types(timeline, "by_type=True")
+    position = np.arange(len(episodes.type))
+    for kind in range(len(timeline.types)):
+        last = np.maximum.accumulate(np.where(episodes.type == kind, position, -1))
+        last[episodes.subject[last] != episodes.subject] = -1
+        yield opens[np.append(last, -1)[latest]]
+
+
+def _require_types(timeline: Timeline, option: str) -> None:
+    if not timeline.types:
+        raise DataError(f"{option} needs event types. Build the History with type_col.")
+
+
+def _cut(pieces: Pieces, opened: Floats, edges: tuple[float, ...], tolerance: float) -> Pieces:
+    cuts = np.array((0.0, *edges))
+    # A cut within round-off of either end of a piece is that end, so no sliver arises.
+    first = _passed(pieces.start - opened, cuts - tolerance)
+    last = np.maximum(_passed(pieces.stop - opened, cuts + tolerance), first)
+    count = last - first + 1
+    parent = np.repeat(np.arange(len(count)), count)
+    band, start, stop, event = (a[parent] for a in (first, pieces.start, pieces.stop, pieces.event))
+
+    later = np.flatnonzero(parent[1:] == parent[:-1]) + 1
+    whole = parent[later]
+    band[later] = last[whole] - (np.cumsum(count)[whole] - 1 - later)
+    start[later] = stop[later - 1] = opened[whole] + cuts[band[later] - 1]
+    event[later - 1] = False
+    bands = (*(earlier[parent] for earlier in pieces.bands), band)
+    return Pieces(pieces.segment[parent], start, stop, event, bands)
+
+
+def _passed(elapsed: Floats, cuts: Floats) -> Ints:
+    """Count the cuts below each time; for a few cuts this beats a binary search."""
+    count = np.zeros(len(elapsed), dtype=np.min_scalar_type(-len(cuts) - 2))
+    for cut in cuts:
+        count += elapsed > cut
+    return count
