@@ -5,6 +5,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import agcarry as ac
@@ -19,7 +20,7 @@ STAND_IN = b"id.w\ttrt.w\tstart.w\tstop.w\tst.w\n1\t0\t0\t12\t1\n1\t0\t17\t50\t0
 def test_the_committed_files_are_what_the_script_writes(tmp_path):
     runpy.run_path(str(DATASETS / "make_synthetic.py"))["write"](tmp_path)
     written = sorted(tmp_path.iterdir())
-    assert len(written) == 3
+    assert len(written) == 4
     for file in written:
         assert file.read_text() == (DATASETS / file.name).read_text()
 
@@ -32,11 +33,21 @@ def test_the_loaders_give_what_the_files_hold():
         resolved_col="resolved",
         type_col="type",
     )
+    shunts = ac.History.from_gaps(
+        ac.read_table(DATASETS / "synthetic_shunts.csv"),
+        gap_col="days",
+        event_col="failed",
+        order_col="shunt",
+        type_col="cause",
+    )
     for read, loaded in [
+        (shunts, ac.datasets.load_synthetic_shunts()),
         (trial, ac.datasets.load_synthetic_trial()),
         (stays, ac.datasets.load_synthetic_admissions()),
     ]:
-        assert interval_table(read._timeline).equals(interval_table(loaded._timeline))
+        pd.testing.assert_frame_equal(
+            interval_table(read._timeline), interval_table(loaded._timeline), check_dtype=False
+        )
 
 
 def test_rhdnase_has_the_periods_that_tmerge_gives():
