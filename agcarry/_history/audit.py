@@ -24,6 +24,7 @@ class Ledger:
         self.table = table
         self.ids = ids.copy()
         self.problems: list[str] = []
+        self.remarks: tuple[str, ...] = ()  # about the whole table, shown above its counts
         self._outcomes = [(status, reason)]
         self._outcome = np.zeros(len(ids), dtype=np.uint8)
         self._notes: list[tuple[Ints, str]] = []
@@ -81,6 +82,7 @@ class Ledger:
         """Return a copy with only some of the records."""
         other = copy(self)
         other.ids, other._outcome = self.ids[keep], self._outcome[keep]
+        other.remarks = ()
         position = np.cumsum(keep) - 1
         other._notes = [(position[rows[keep[rows]]], text) for rows, text in self._notes]
         return other
@@ -154,11 +156,12 @@ def flow_table(ledgers: Sequence[Ledger]) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=["table", "status", "reason", "records"])
 
 
-def flow_text(flow: pd.DataFrame) -> str:
+def flow_text(ledgers: Sequence[Ledger]) -> str:
     """Lay the counts out for reading."""
     lines = []
-    for table, part in flow.groupby("table", sort=False):
+    for table, part in flow_table(ledgers).groupby("table", sort=False):
         lines.append(f"{table}: {counted(int(part['records'].sum()), 'record')} read")
+        lines += [f"  {remark}" for one in ledgers if one.table == table for remark in one.remarks]
         width = len(f"{part['records'].max():,}")
         lines += [
             f"  {n:>{width},} {status}{': ' + reason if reason else ''}"

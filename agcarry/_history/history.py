@@ -374,7 +374,7 @@ class History:
         return "\n".join([*lines, self._flow_text()]).rstrip()
 
     def _flow_text(self) -> str:
-        return flow_text(self.flow)
+        return flow_text(self._ledgers)
 
     def _with_records(self, table: str, ids: pd.Series, status: str, reason: str) -> Self:
         """Add records that a reader set aside. ``ids`` is indexed by their row labels."""

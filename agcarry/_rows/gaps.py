@@ -12,8 +12,7 @@ from agcarry._errors import DataError, check_choice, counted, first_few
 from agcarry._history.assemble import take_rows
 from agcarry._history.ordering import firsts, run_starts
 from agcarry._history.timeline import Timeline
-from agcarry._rows.transformer import prior_events
-from agcarry._rows.windows import outcome_events
+from agcarry._rows.windows import outcome_events, prior_events
 from agcarry._typing import Bools, Floats, Ints
 
 
@@ -26,9 +25,17 @@ class GapRows:
     start: Floats
     stop: Floats
     event: Bools
+    begins: Bools  # the first row on this run of the clock
     number: Ints  # 1 before the first counted event, 2 before the second, ...
     stratum: Ints  # position in labels
     labels: tuple[str, ...]  # "1", "2", "3+": only those that occur
+
+
+def check_pooling(pool_from: object) -> None:
+    """Check the gap number from which gaps are pooled."""
+    whole = isinstance(pool_from, Integral) and not isinstance(pool_from, bool)
+    if pool_from is not None and not (whole and pool_from >= 1):  # type: ignore[operator]
+        raise ValueError(f"pool_from must be a gap number, 1 or more, or None; got {pool_from!r}.")
 
 
 def gap_rows(
@@ -44,8 +51,6 @@ def gap_rows(
     clock too, or with ``first_from="entry"`` from the subject's entry.
     """
     check_choice("first_from", first_from, ("origin", "entry"))
-    if pool_from is not None and not (isinstance(pool_from, Integral) and pool_from >= 1):
-        raise ValueError(f"pool_from must be a gap number, 1 or more, or None; got {pool_from!r}.")
     segments = timeline.segments
     kept = np.flatnonzero(segments.at_risk)
     if not len(kept):
@@ -71,6 +76,7 @@ def gap_rows(
         start,
         segments.stop[kept] - zero,
         outcome_events(timeline, outcome)[kept],
+        firsts(subject) | firsts(episode),
         number,
         (np.cumsum(occurs) - 1)[pooled],
         tuple(f"{k}+" if k == pool_from else str(k) for k in np.flatnonzero(occurs)),
@@ -104,8 +110,13 @@ def previous_gap(timeline: Timeline, rows: GapRows) -> dict[str, Any]:
     return columns
 
 
-def gap_covariates(timeline: Timeline, rows: GapRows) -> pd.DataFrame:
+def gap_covariates(timeline: Timeline, rows: GapRows, wanted: Sequence[str]) -> pd.DataFrame:
     """Return what a formula can use. A covariate of the History hides a derived one."""
-    frame = take_rows(timeline.covariates, rows.segment)
+    own = timeline.covariates
+    if all(name in own.columns for name in wanted):
+        return take_rows(own[list(wanted)], rows.segment)
     derived = {"gap_number": rows.number, **previous_gap(timeline, rows)}
-    return frame.assign(**{name: x for name, x in derived.items() if name not in frame.columns})
+    if "previous_gap" in own.columns:  # or its logarithm would be that of another length
+        del derived["log_previous_gap"]
+    extra = {name: column for name, column in derived.items() if name not in own.columns}
+    return take_rows(own, rows.segment).assign(**extra)

@@ -1,4 +1,4 @@
-"""The trials and results of tests/fixtures/gap_times.R."""
+"""The synthetic shunts, and the trials and results of tests/fixtures/gap_times.R."""
 
 from functools import cache
 from pathlib import Path
@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import agcarry as ac
+from datasets.make_synthetic_shunts import simulate_shunts
 
 
 def from_r(name):
@@ -25,3 +26,10 @@ def trial(name, death=False):
     table = table.assign(event=table["status"] == 1, trt=table["trt"].astype(int))
     table = table[["id", "start", "stop", "event", "trt", "x"]].assign(died=table["status"] >= 2)
     return ac.History.from_intervals(table, death_col="died" if death else None)
+
+
+def shunts(table=None):
+    table = simulate_shunts() if table is None else table
+    return ac.History.from_gaps(
+        table, gap_col="days", event_col="failed", order_col="shunt", type_col="cause"
+    )

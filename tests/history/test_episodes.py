@@ -195,6 +195,12 @@ def test_polars_frames():
     assert spans(history) == [(0, 5, 1, 1), (5, 30, 0, 1)]
 
 
+def test_remarks_show_above_the_counts():
+    history = build(onsets(5), people())
+    history._ledgers[0].remarks = ("classes kept: inpatient",)
+    assert "1 record read\n  classes kept: inpatient\n  1 event" in repr(history)
+
+
 def test_a_reader_can_add_to_the_audit():
     export = onsets(5, 9, 12).set_axis([10, 11, 12])
     history = (

@@ -1,0 +1,114 @@
+"""The hazard of the next event, by gap number and time since the last."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from agcarry._errors import check_choice
+from agcarry._models.gap_bands import checked_breaks
+from agcarry._models.gap_time import GapTimeFitter
+
+
+def gap_hazard_table(
+    history: Any,
+    breaks: Sequence[float],
+    formula: str | None = None,
+    *,
+    reference: Mapping[str, Any] | None = None,
+    frailty: str | None = None,
+    pool_from: int | None = 4,
+    method: str = "cumulative",
+    layout: str = "long",
+    separate: bool | str | Sequence[str] = False,
+    outcome: str | Sequence[str] | None = None,
+    first_from: str = "origin",
+    robust: bool = False,
+    ties: str = "breslow",
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Tabulate the hazard in bands of time since the last event, for each gap number.
+
+    All gaps are reported at one set of covariate values and at frailty 1, so that they can be
+    compared. Without a frailty, it warns if subjects differ enough to distort that comparison.
+
+    Parameters
+    ----------
+    history : History or DataFrame
+        The event histories, or intervals with the standard column names.
+    breaks : list of float
+        The edges of the bands (a, b], in increasing order.
+    formula : str, optional
+        The covariates to adjust for, as in :meth:`GapTimeFitter.fit`.
+    reference : dict, optional
+        The covariate values to report at. Those left out are 0, or the first level;
+        ``previous_gap`` is its median.
+    frailty : {None, "gamma", "lognormal"}
+        What a subject's gaps share.
+    pool_from : int or None
+        Gaps from this number on are reported together.
+    method : {"cumulative", "piecewise", "crude"}
+        ``"cumulative"`` is ``[H(b) - H(a)] / (b - a)`` from a free baseline. ``"piecewise"`` fits
+        a constant hazard in each band. ``"crude"`` is events over exposure, with no adjustment.
+    layout : {"long", "wide"}
+        ``"wide"`` has a line for each break, with ``time`` and then ``cumulative_hazard_<gap>``
+        and ``hazard_<gap>`` for each gap.
+    separate, outcome, first_from
+        As in :meth:`GapTimeFitter.fit`.
+    robust : bool
+        Cluster the errors by subject. Only without a frailty.
+    ties, alpha
+        As in :class:`GapTimeFitter`.
+
+    Returns
+    -------
+    DataFrame
+        ``gap`` ("1", "2", "3", "4+"), the band's ``start`` and ``stop``, ``n_at_risk`` (gaps with
+        time in the band), ``events``, ``exposure``, ``cumulative_hazard`` at ``stop`` with
+        ``se_cumulative_hazard``, and ``hazard`` with ``hazard_lower`` and ``hazard_upper``. A band
+        with nobody at risk has missing hazards. ``attrs["reference"]`` holds the values reported
+        at, and ``attrs["first_band_test"]`` the lines of :meth:`GapTimeFitter.first_band_test`.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"id": [1], "start": 12, "stop": 40, "event": 1})
+    >>> table = gap_hazard_table(rows, [0, 30, 60, 90], method="crude")
+    >>> table[["gap", "start", "stop", "events", "exposure", "hazard"]]
+      gap  start  stop  events  exposure  hazard
+    0   1    0.0  30.0       0      18.0     0.0
+    1   1   30.0  60.0       1      10.0     0.1
+    2   1   60.0  90.0       0       0.0     NaN
+    """
+    check_choice("layout", layout, ("long", "wide"))
+    fitter = table_fitter(
+        breaks, formula, method, frailty=frailty, pool_from=pool_from, ties=ties, alpha=alpha
+    )
+    fitter.fit(
+        history, formula, separate=separate, outcome=outcome, first_from=first_from, robust=robust
+    )
+    return tabulate(fitter, breaks, reference, layout)
+
+
+def table_fitter(
+    breaks: Sequence[float], formula: str | None, method: str, **options: Any
+) -> GapTimeFitter:
+    """Return the unfitted model behind a table."""
+    edges = checked_breaks(breaks).tolist()
+    check_choice("method", method, ("cumulative", "piecewise", "crude"))
+    if method == "crude" and (formula or options["frailty"]):
+        raise ValueError(
+            "method='crude' is events over exposure, so it takes no formula and no frailty. "
+            "To adjust, use method='piecewise'."
+        )
+    return GapTimeFitter(baseline="semiparametric" if method == "cumulative" else edges, **options)
+
+
+def tabulate(
+    fit: GapTimeFitter, breaks: Sequence[float], reference: Mapping[str, Any] | None, layout: str
+) -> pd.DataFrame:
+    """Return a fit's table, with the test of its first band attached."""
+    table = fit.hazard_table(breaks, reference=reference, layout=layout)
+    start, stop = checked_breaks(breaks)[:2]
+    test = fit.first_band_test(stop, start=start, reference=reference)
+    table.attrs["first_band_test"] = test.to_dict("records")
+    return table

@@ -1,0 +1,207 @@
+"""Proportional-hazards models for the time from one event to the next."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from agcarry._arrays.arrays import Labels
+from agcarry._arrays.from_gaps import GapColumns
+from agcarry._arrays.strata import Strata
+from agcarry._core.likelihood import Likelihood
+from agcarry._core.partitions import in_blocks
+from agcarry._core.problem import BaselineForm, Model, RiskRows
+from agcarry._core.solver import maximise
+from agcarry._errors import check_choice
+from agcarry._models import gap_bands
+from agcarry._models.fitter import Fitter, use_robust
+from agcarry._models.options import baseline_form, check_alpha, check_model, thread_count
+from agcarry._rows.gaps import check_pooling, gap_rows
+from agcarry._rows.transformer import as_history
+
+
+def _form(baseline: object, name: str) -> BaselineForm:
+    if isinstance(baseline, str):
+        check_choice(name, baseline, ("semiparametric", "constant", "weibull", "power_law"))
+        return "power_law" if baseline == "weibull" else baseline
+    cuts = baseline_form(baseline, name)
+    if float(cuts[0]) < 0:
+        raise ValueError(f"The cut points in {name} cannot be negative; got {baseline!r}.")
+    return (cuts[1:] or "constant") if cuts[0] == 0 else cuts
+
+
+class GapTimeFitter(Fitter):
+    """Fit the hazard ``frailty * baseline_j(w) * exp(x'b)`` at time w into a subject's gap j.
+
+    The clock restarts whenever the subject returns to risk. The fitted attributes and methods
+    are those of :class:`AndersenGillFitter`, with one stratum for each gap number.
+
+    Parameters
+    ----------
+    frailty : {"gamma", "lognormal", None}
+        What a subject's gaps share.
+    baseline : {"semiparametric", "constant", "weibull"} or list of float
+        The form of each gap's baseline; a list gives the cut points of a piecewise-constant one.
+        A Weibull baseline has the cumulative hazard ``scale * w**shape``.
+    first_baseline : as for ``baseline``, optional
+        Another form for the first gap, which often begins at entry and not at an event.
+    pool_from : int or None
+        Gaps from this number on share one baseline. 1 pools all of them, and None none.
+    ties : {"breslow", "efron"}
+        The rule for tied gaps under a semiparametric baseline.
+    alpha : float
+        Intervals have coverage ``1 - alpha``.
+    n_jobs : int, optional
+        The number of threads, by default one per core. It never changes a result.
+
+    Examples
+    --------
+    >>> import agcarry as ac
+    >>> shunts = pd.DataFrame({"id": [1, 1, 1, 2], "gap": [40, 5, 15, 60], "event": [1, 1, 0, 0]})
+    >>> fitter = GapTimeFitter(frailty=None, baseline="constant", pool_from=2)
+    >>> fitter.fit(ac.History.from_gaps(shunts)).baseline_parameters_[["stratum", "estimate"]]
+      stratum  estimate
+    0       1      0.01
+    1      2+      0.05
+    """
+
+    _title = "Gap-time model"
+
+    def __init__(
+        self,
+        *,
+        frailty: str | None = "gamma",
+        baseline: str | Sequence[float] = "semiparametric",
+        first_baseline: str | Sequence[float] | None = None,
+        pool_from: int | None = 4,
+        ties: str = "breslow",
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.frailty = frailty
+        self.baseline = baseline
+        self.first_baseline = first_baseline
+        self.pool_from = pool_from
+        self.ties = ties
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+        self._forms()
+
+    def _forms(self) -> tuple[BaselineForm, BaselineForm]:
+        """Check the options, and return the forms of the first baseline and of the rest."""
+        check_alpha(self.alpha)
+        check_pooling(self.pool_from)
+        thread_count(self.n_jobs)
+        if self.frailty == "fixed":
+            raise ValueError(
+                "frailty='fixed' is biased for gap times, because a subject's number of gaps "
+                "depends on their lengths. Use 'gamma' or 'lognormal'."
+            )
+        first = later = _form(self.baseline, "baseline")
+        if self.first_baseline is not None:
+            if self.pool_from == 1:
+                raise ValueError("first_baseline needs pool_from=2 or more, or None.")
+            first = _form(self.first_baseline, "first_baseline")
+        check_model(self.frailty, [first, later], self.ties)
+        return first, later
+
+    def fit(
+        self,
+        history: Any,
+        formula: str | None = None,
+        *,
+        separate: bool | str | Sequence[str] = False,
+        outcome: str | Sequence[str] | None = None,
+        first_from: str = "origin",
+        robust: bool | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        history : History or DataFrame
+            The event histories, or intervals with the standard column names.
+        formula : str, optional
+            The covariates; by default none. Besides the History's own, it can use
+            ``previous_gap``, ``log_previous_gap``, ``previous_type`` and ``gap_number``.
+        separate : bool, str or list of str
+            Give every term, or the named ones, a coefficient for each gap number.
+        outcome : str or list of str, optional
+            Fit the hazard of these event types. The others censor the gap and begin the next.
+        first_from : {"origin", "entry"}
+            Where the clock starts for a subject with no earlier episode: at time 0, so that a
+            later entry is a delayed one, or at their entry.
+        robust : bool, optional
+            Cluster the errors by subject: the default without a frailty, and only then.
+        """
+        (first, later), clustered = self._forms(), use_robust(robust, self.frailty)
+        timeline = as_history(history)._timeline
+        gaps = gap_rows(timeline, pool_from=self.pool_from, outcome=outcome, first_from=first_from)
+        covariates = GapColumns.learn(timeline, gaps, formula, separate)
+        rows = RiskRows(
+            gaps.subject, gaps.start, gaps.stop, gaps.event, gaps.stratum, covariates.columns
+        )
+        labels = Labels(
+            covariates.design,
+            Strata(("gap",), pd.Index(gaps.labels, name="gap")),
+            timeline.subjects.ids,
+            timeline.tolerance,
+            float(gaps.start.min()),
+            float(gaps.stop.max()),
+        )
+        forms = tuple(first if label == "1" else later for label in gaps.labels)
+        model = Model(covariates.design.names, self.frailty, forms, self.ties, timeline.tolerance)
+        maximum = maximise(Likelihood.of(in_blocks(rows, thread_count(self.n_jobs)), model))
+        self._gaps, self._covariates = gaps, covariates
+        return self._keep(maximum, labels, robust=clustered)
+
+    def hazard_table(
+        self,
+        breaks: Sequence[float],
+        *,
+        reference: Mapping[str, Any] | None = None,
+        layout: str = "long",
+    ) -> pd.DataFrame:
+        """Tabulate this fit's hazard by gap and band, as :func:`gap_hazard_table` describes."""
+        estimate, edges = self._estimate, gap_bands.checked_breaks(breaks)
+        check_choice("layout", layout, ("long", "wide"))
+        covariates = self._covariates
+        stated = covariates.complete(reference)
+        table = gap_bands.band_table(
+            estimate, self._gaps, covariates.columns, covariates.at(stated), edges, self.alpha
+        )
+        if self.frailty is None:
+            gap_bands.warn_of_heterogeneity(estimate, self._gaps)
+        table.attrs["reference"] = stated
+        return gap_bands.wide_layout(table) if layout == "wide" else table
+
+    def first_band_test(
+        self, stop: float, *, start: float = 0, reference: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Test, for each gap, that the hazard in (start, stop] is the same as in all later time.
+
+        The model is refitted with those two constant pieces, and the same covariates, frailty
+        and kind of errors. The ratio does not depend on ``reference``.
+
+        Returns
+        -------
+        DataFrame
+            ``gap``, ``events_first``, ``events_later``, ``hazard_first``, ``hazard_later``, their
+            ``ratio`` with ``ratio_lower`` and ``ratio_upper``, and the two-sided Wald test's ``z``
+            and ``p``. There is no test where either piece has no events.
+        """
+        estimate = self._estimate
+        if not 0 <= start < stop < np.inf:
+            raise ValueError(f"The band needs 0 <= start < stop; got ({start!r}, {stop!r}].")
+        at = self._covariates.at(self._covariates.complete(reference))
+        band = np.array([start, stop], dtype=float)
+        return gap_bands.first_band_table(estimate, self._gaps, at, band, self.alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the model and its estimates as plain Python values."""
+        first = self.first_baseline
+        return super().to_dict() | {
+            "first_baseline": first if first is None or isinstance(first, str) else list(first),
+            "pool_from": self.pool_from,
+        }
