@@ -1,7 +1,7 @@
 """Any table file to an Arrow table with tidy names and cells, before types are inferred."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -21,6 +21,12 @@ from agcarry._tables.layout import SPACES, sniff
 from agcarry._tables.text import as_mask, matches, without
 
 Choose = Callable[[list[str]], list[int]]
+_APPLIES = {
+    "sep": {"text"},
+    "decimal": {"text", "workbook"},
+    "encoding": {"text", "sas7bdat", "xport"},
+    "sheet": {"workbook"},
+}
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,25 @@ class Dialect:
         if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
             raise ValueError(f"sep must be one character, such as ';'; got {sep!r}.")
 
+    def refuse_idle(self, kinds: Collection[str]) -> None:
+        """Refuse an option that applies to none of the kinds of file that were read."""
+        for option, applies in _APPLIES.items():
+            if getattr(self, option) is not None and not applies.intersection(kinds):
+                raise ValueError(
+                    f"{option} (--{option}) does not apply to a {' or '.join(sorted(kinds))} file."
+                )
+
 
 @dataclass(frozen=True)
 class Loaded:
     table: pa.Table
-    typed: bool  # the format has column types, so its text is meant as text
+    kind: str
     sep: str | None = None
+
+    @property
+    def typed(self) -> bool:
+        """Whether the format has column types, so that its text is meant as text."""
+        return self.kind not in ("text", "workbook")
 
 
 def load_table(
@@ -52,7 +71,6 @@ def load_table(
     """Read the columns whose names pass ``keep``."""
     data = read_bytes(path)
     kind = binary_format(data)
-    _refuse_idle_options(path, kind, dialect)
 
     def choose(names: list[str]) -> list[int]:
         return [i for i, name in enumerate(names) if keep(name.strip())]
@@ -64,26 +82,14 @@ def load_table(
 
         names, table = read_sheet(path, data, dialect.sheet)
         wanted = choose(names)
-        return Loaded(_tidy(path, table.select(wanted), [names[i] for i in wanted]), typed=False)
+        return Loaded(_tidy(path, table.select(wanted), [names[i] for i in wanted]), kind)
     if kind == "parquet":
         table = read_parquet(path, data, choose)
     else:
         table = read_statistical(path, data, kind, dialect.encoding)
         table = table.select(choose(table.column_names))
     columns = [_plain(column) for column in table.columns]
-    return Loaded(_named(path, columns, table.column_names), typed=True)
-
-
-def _refuse_idle_options(path: Path, kind: str | None, dialect: Dialect) -> None:
-    applies = {
-        "sep": (None,),
-        "decimal": (None, "workbook"),
-        "encoding": (None, "sas7bdat", "xport"),
-        "sheet": ("workbook",),
-    }
-    for option, kinds in applies.items():
-        if getattr(dialect, option) is not None and kind not in kinds:
-            raise ValueError(f"{option} does not apply to {path}, a {kind or 'text'} file.")
+    return Loaded(_named(path, columns, table.column_names), kind)
 
 
 def _load_text(path: Path, data: Bytes, sep: str | None, choose: Choose) -> Loaded:
@@ -96,7 +102,7 @@ def _load_text(path: Path, data: Bytes, sep: str | None, choose: Choose) -> Load
     layout = sniff(path, data, sep)
     wanted = choose(layout.names)
     if not wanted:
-        return Loaded(pa.table({}), typed=False, sep=layout.sep)
+        return Loaded(pa.table({}), "text", layout.sep)
     try:
         table = parse_delimited(path, data, layout, wanted)
     except DataError as error:
@@ -107,7 +113,7 @@ def _load_text(path: Path, data: Bytes, sep: str | None, choose: Choose) -> Load
         except DataError:
             raise error from None
     names = [layout.names[i] for i in wanted]
-    return Loaded(_tidy(path, table, names), typed=False, sep=layout.sep)
+    return Loaded(_tidy(path, table, names), "text", layout.sep)
 
 
 def _same_names(expected: list[str], choose: Choose) -> Choose:

@@ -54,7 +54,9 @@ def read_table(
         If the file is damaged, has no header, or has lines that do not fit the header.
     """
     path = Path(path).expanduser()
-    loaded = load_table(path, Dialect(sep, decimal, encoding, sheet))
+    dialect = Dialect(sep, decimal, encoding, sheet)
+    loaded = load_table(path, dialect)
+    dialect.refuse_idle([loaded.kind])
     names = loaded.table.column_names
     wanted = [id_cols] if isinstance(id_cols, str) else list(id_cols)
     for name in wanted:

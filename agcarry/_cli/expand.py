@@ -1,0 +1,68 @@
+"""``agcarry expand``: write the (start, stop] rows."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agcarry._cli.inputs import NUMBERS, history_input
+from agcarry._cli.outputs import STDOUT, TABLE, check_targets, save
+from agcarry._cli.source import Source
+from agcarry._errors import counted
+
+
+@click.command()
+@click.option(
+    "--delta",
+    type=NUMBERS,
+    required=True,
+    metavar="TIME[,TIME...]",
+    help="The length of the window after each event. Several make one indicator per band.",
+)
+@click.option(
+    "--output",
+    "-o",
+    type=TABLE,
+    default=STDOUT,
+    help="A .csv, .csv.gz or .parquet file for the rows.  [default: standard output]",
+)
+@click.option(
+    "--window-from",
+    type=click.Choice(["return", "resolution", "onset"]),
+    default="return",
+    show_default=True,
+    help="When the window opens.",
+)
+@click.option("--by-type", is_flag=True, help="Make one indicator per event type.")
+@click.option("--at-risk-only", is_flag=True, help="Leave out the rows that are out of risk.")
+@click.option("--json", "as_json", is_flag=True, help="Print the counts as JSON. Needs --output.")
+@history_input()
+def expand(
+    source: Source, delta: tuple[float, ...], output: Path, as_json: bool, **window: Any
+) -> None:
+    """Write (start, stop] rows with carryover indicators.
+
+    DATA is a file of intervals, a file of episodes, or the folder of a MIMIC, OMOP, Synthea or
+    FHIR export.
+    """
+    if as_json and STDOUT in (output, source.audit):
+        raise click.UsageError("--json uses standard output, so name a file with --output.")
+    inputs = source.inputs
+    check_targets([output, source.audit], inputs)
+
+    from agcarry._rows.transformer import CountingProcessTransformer
+
+    history = source.read()
+    transformer = CountingProcessTransformer(delta[0] if len(delta) == 1 else list(delta), **window)
+    rows = transformer.fit_transform(history)
+    outputs: dict[Path, Any] = {output: rows}
+    if source.audit:
+        outputs[source.audit] = history.audit
+    totals = {"n_rows": len(rows), "n_subjects": history.n_subjects, "n_events": history.n_events}
+    if as_json:
+        outputs[STDOUT] = {**totals, "time_at_risk": history.time_at_risk, "flow": history.flow}
+    save(outputs, inputs=inputs)
+    if not source.quiet:
+        summary = repr(history).partition("\n")[0].removeprefix("History: ")
+        where = "" if output == STDOUT else f" to {output}"
+        click.echo(f"Wrote {counted(len(rows), 'row')}{where}: {summary}", err=True)

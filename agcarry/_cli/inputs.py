@@ -1,0 +1,142 @@
+"""The input options that analyze, expand and gaps share."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agcarry._cli.outputs import TABLE
+from agcarry._cli.source import Source
+
+_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
+
+class _Numbers(click.ParamType):
+    name = "numbers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, ...]:
+        try:
+            numbers = [
+                float(part) for part in (value.split(",") if isinstance(value, str) else value)
+            ]
+        except ValueError:
+            numbers = [math.nan]
+        if any(map(math.isnan, numbers)):
+            self.fail(f"{value!r} is not a list of numbers such as 7,30.", param, ctx)
+        return tuple(int(number) if number.is_integer() else number for number in numbers)
+
+
+NUMBERS = _Numbers()
+
+
+def _column(name: str, help: str) -> Callable[[Any], Any]:
+    return click.option(f"--{name}", metavar="COLUMN", help=help)
+
+
+def _length(name: str, help: str) -> Callable[[Any], Any]:
+    return click.option(f"--{name}", type=float, metavar="TIME", help=help)
+
+
+_COLUMNS = (
+    click.argument("data", type=click.Path(exists=True, path_type=Path)),
+    _column("id", "The subject.  [default: id]"),
+    _column("start", "Intervals: the start.  [default: start]"),
+    _column("stop", "Intervals: the stop.  [default: stop]"),
+    _column("event", "Whether the row ends in an event.  [default: event]"),
+    _column("type", "The type of event."),
+    _column("death", "Episodes: the time of death. Any file: a yes/no flag."),
+    _column("origin", "The date or time that becomes each subject's time 0."),
+)
+_GAPS = (
+    _column("gap", "Gaps: the length of the gap.  [default: gap]"),
+    _column("order", "Gaps: the gap's number or first day.  [default: row order]"),
+)
+_REST = (
+    _column("onset", "Episodes: when one begins.  [default: onset]"),
+    _column("resolved", "Episodes: when one ends.  [default: at its onset]"),
+    click.option(
+        "--subjects",
+        type=_INPUT,
+        help="Episodes: the file of subjects, unless each line of DATA describes its subject too.",
+    ),
+    _column("entry", "Episodes: when follow-up begins.  [default: entry, or time 0]"),
+    _column("exit", "Episodes: when follow-up ends.  [default: exit]"),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="COLUMN=A,B*",
+        help="Episodes: keep those with these values or, with *, prefixes. != leaves them out. "
+        "May be repeated.",
+    ),
+    _length("recovery", "Time out of risk after an episode ends.  [default: 0]"),
+    _length("refractory", "Time out of risk after an episode begins.  [default: 0]"),
+    click.option(
+        "--horizon", type=float, metavar="DAYS", help="Follow people from their first discharge."
+    ),
+    click.option("--from", "first_day", metavar="DATE", help="The first day of follow-up."),
+    click.option("--to", "last_day", metavar="DATE", help="The last day of follow-up."),
+    click.option(
+        "--classes",
+        multiple=True,
+        metavar="A,B",
+        help="EHR folder: the encounter classes to keep.  [default: all]",
+    ),
+    click.option(
+        "--format",
+        type=click.Choice(["mimic", "omop", "synthea", "fhir"], case_sensitive=False),
+        help="EHR folder: its format.  [default: recognised]",
+    ),
+    click.option("--covariates", type=_INPUT, help="A file of covariates that change over time."),
+    _column("covariates-time", "When those were measured.  [default: time]"),
+    click.option(
+        "--on-invalid",
+        type=click.Choice(["raise", "drop"]),
+        default="raise",
+        show_default=True,
+        help="Stop at invalid records, or drop them and list them in the audit.",
+    ),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2010."),
+    click.option(
+        "--sep",
+        callback=lambda ctx, param, value: _SEPARATORS.get(value, value),
+        metavar="CHARACTER",
+        help="The separator, or 'tab' or 'space'.  [default: detected]",
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
+    click.option("--sheet", metavar="NAME", help="The workbook sheet that holds DATA."),
+    click.option("--subjects-sheet", metavar="NAME", help="The sheet that holds the subjects."),
+    click.option("--audit", type=TABLE, help="Write what became of each record to this file."),
+    click.option(
+        "--progress/--no-progress", default=None, help="Show progress.  [default: at a terminal]"
+    ),
+    click.option("--quiet", "-q", is_flag=True, help="Do not print the flow of records."),
+)
+
+
+def history_input(*, gaps: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Add DATA and its options to a command, which receives them all as ``source``."""
+
+    def decorate(command: Callable[..., Any]) -> Any:
+        @functools.wraps(command)
+        def with_source(*args: Any, **options: Any) -> Any:
+            from agcarry._files.progress import show_progress
+
+            names = [field.name for field in fields(Source) if field.name != "takes_gaps"]
+            source = Source(**{name: options.pop(name, None) for name in names}, takes_gaps=gaps)
+            token = show_progress.set(source.progress)
+            try:
+                return command(*args, source=source, **options)
+            finally:
+                show_progress.reset(token)
+
+        for option in reversed((*_COLUMNS, *(_GAPS if gaps else ()), *_REST)):
+            with_source = option(with_source)
+        return with_source
+
+    return decorate

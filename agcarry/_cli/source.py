@@ -1,0 +1,143 @@
+"""What the input options say, and which of them go together."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from agcarry._cli.main import printable
+from agcarry._cli.outputs import check_targets, save
+
+if TYPE_CHECKING:
+    from agcarry._history.history import History
+
+_FILE = {"id", "type", "death", "sep", "decimal", "encoding", "sheet"}
+_FOLLOW_UP = {"recovery", "horizon", "first_day", "last_day"}
+_EPISODES = {"onset", "resolved", "subjects", "subjects_sheet", "entry", "exit", "where"}
+# The options that each kind of input takes, beyond those that all of them take.
+_TAKES = {
+    "intervals": _FILE | {"start", "stop", "event", "origin"},
+    "episodes": _FILE | _FOLLOW_UP | _EPISODES | {"refractory", "origin"},
+    "gaps": _FILE | {"gap", "order", "event"},
+    "folder": _FOLLOW_UP | {"classes", "format"},
+}
+_CALLED = {
+    "intervals": "a file of intervals (--start, --stop, --event)",
+    "episodes": "a file of episodes (--onset, --resolved)",
+    "gaps": "a file of gaps (--gap, --event)",
+    "folder": "an EHR folder",
+}
+_INSTEAD = {
+    "folder": " A calendar window is --from and --to. To name or filter columns, give a file.",
+    "episodes": " To select episodes, use --where.",
+}
+_ARGUMENT = re.compile(
+    r"(?<!')\b(id|start|stop|event|type|onset|resolved|entry|exit|death|origin|gap|order)_col\b"
+)
+
+
+def flag(option: str) -> str:
+    return "--" + {"first_day": "from", "last_day": "to"}.get(option, option.replace("_", "-"))
+
+
+@dataclass(frozen=True)
+class Source:
+    """DATA and the options that describe it. None stands for an option that was not given."""
+
+    data: Path
+    id: str | None
+    start: str | None
+    stop: str | None
+    event: str | None
+    type: str | None
+    death: str | None
+    origin: str | None
+    gap: str | None
+    order: str | None
+    onset: str | None
+    resolved: str | None
+    subjects: Path | None
+    entry: str | None
+    exit: str | None
+    where: tuple[str, ...]
+    recovery: float | None
+    refractory: float | None
+    horizon: float | None
+    first_day: str | None
+    last_day: str | None
+    classes: tuple[str, ...]
+    format: str | None
+    covariates: Path | None
+    covariates_time: str | None
+    on_invalid: str
+    dayfirst: bool | None
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    subjects_sheet: str | None
+    audit: Path | None
+    progress: bool | None
+    quiet: bool
+    takes_gaps: bool
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that are read."""
+        files = [path for path in (self.data, self.subjects, self.covariates) if path is not None]
+        if self.data.is_dir():
+            from agcarry._ehr.read import export_files
+
+            files += export_files(self.data)
+        return files
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that a command's own output must not replace."""
+        return self.inputs + ([self.audit] if self.audit else [])
+
+    def given(self, options: set[str]) -> list[str]:
+        return sorted(name for name in options if getattr(self, name) not in (None, ()))
+
+    def kind_by_options(self) -> str | None:
+        """Name the kind of input, if the options settle it."""
+        if self.data.is_dir():
+            return "folder"
+        if self.given({"gap", "order"}):
+            return "gaps"
+        if self.given(_EPISODES - {"where"}):
+            return "episodes"
+        return "intervals" if self.given({"start", "stop"}) else None
+
+    def check(self, kind: str) -> None:
+        """Refuse options that this kind of input would ignore."""
+        if idle := self.given(set.union(*_TAKES.values()) - _TAKES[kind]):
+            raise click.UsageError(
+                f"{', '.join(map(flag, idle))} cannot be used with {_CALLED[kind]}."
+                f"{_INSTEAD.get(kind, '')}"
+            )
+        if self.covariates_time and not self.covariates:
+            raise click.UsageError("--covariates-time needs --covariates FILE.")
+
+    def read(self) -> "History":
+        """Build the History, and print the flow of records on stderr."""
+        from agcarry._cli.loading import build
+
+        try:
+            history = build(self)
+        except ValueError as error:
+            error.args = (_ARGUMENT.sub(r"--\1", str(error)),)
+            raise
+        if not self.quiet:
+            click.echo(printable(history._flow_text()), err=True)
+        return history
+
+    def load(self) -> "History":
+        """As ``read``, and write the audit if it was asked for."""
+        check_targets([self.audit], self.inputs)
+        history = self.read()
+        if self.audit:
+            save({self.audit: history.audit}, inputs=self.inputs)
+        return history

@@ -1,0 +1,128 @@
+"""An export and a plan of follow-up to a History whose audit covers every record."""
+
+import numpy as np
+import pandas as pd
+
+from agcarry._ehr.cautions import check_follow_up
+from agcarry._ehr.export import DAY, Export, by_person, earliest_by_person, is_midnight
+from agcarry._ehr.follow_up import (
+    Plan,
+    Spans,
+    followed,
+    from_first_discharge,
+    observed_spans,
+    until_death,
+)
+from agcarry._ehr.screen import Stays, screen_encounters, screen_people, screen_periods
+from agcarry._errors import DataError
+from agcarry._history.audit import Ledger, flow_table, flow_text, settle
+from agcarry._history.history import History
+from agcarry._tables.dates import Stamps
+from agcarry._typing import Bools, Ints
+
+# Names read from a file are trimmed, so no covariate can have one of these.
+_ONSET, _RESOLVED, _CLASS = " onset", " resolved", " class"
+_ENTRY, _EXIT, _DIED = " entry", " exit", " died"
+
+
+def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
+    tables = [export.encounters.records, export.people.records, *export.others]
+    position = screen_people(export)
+    if export.periods is not None:
+        tables.insert(2, export.periods.records)
+        screen_periods(export.periods, export, position)
+    stays, death = screen_encounters(export, position)
+    ledgers = [records.ledger for records in tables]
+    settle(ledgers, on_invalid)
+
+    observed = spans = observed_spans(export, plan, position)
+    if plan.horizon is not None:
+        spans = from_first_discharge(export, spans, stays, plan)
+    spans = until_death(export, spans, death)
+    if not len(spans.person):
+        raise DataError(f"Nobody has any follow-up.\n{flow_text(flow_table(ledgers))}")
+    check_follow_up(export, plan, spans, death)
+    _audit_unused(export, spans, stays, observed, death)
+
+    usable = ledgers[0].open[stays.row]
+    history = History.from_episodes(
+        _episodes(export, stays, usable),
+        _subjects(export, spans, position, death),
+        id_col=export.encounters.records.id_col,
+        onset_col=_ONSET,
+        resolved_col=_RESOLVED,
+        type_col=None if export.encounters.kind is None else _CLASS,
+        entry_col=_ENTRY,
+        exit_col=_EXIT,
+        death_col=_DIED,
+        recovery=plan.recovery,
+        refractory=plan.refractory,
+    )
+    _copy_outcomes(history._ledgers[0], ledgers[0], stays.row[usable])
+    return History._from_timeline(history._timeline, ledgers)
+
+
+def _audit_unused(
+    export: Export, spans: Spans, stays: Stays, observed: Spans, death: Stamps
+) -> None:
+    ledger = export.encounters.records.ledger
+    present = followed(spans, len(export.ids))
+    ledger.mark(stays.row[~present[stays.person]], "excluded", "the person has no follow-up")
+    # Observation runs to the end of its last day, and that midnight is already the next day.
+    at = np.flatnonzero(is_midnight(stays.onset))
+    stop = by_person(observed.stop, observed.around(stays.person[at], stays.onset[at]))
+    ledger.mark(
+        stays.row[at[stays.onset[at] == stop]], "excluded", "begins after observation ended"
+    )
+    if export.periods is not None:
+        periods, person = export.periods, export.periods.records.person
+        reached = by_person(spans.stop, spans.around(person, periods.stop - DAY // 2**20))
+        periods.records.ledger.mark(~(reached > periods.start), "unused", "outside follow-up")
+    for records in export.others:
+        records.ledger.mark(~present[records.person], "unused", "the person has no follow-up")
+        ended = np.zeros(len(present), dtype=bool)
+        ended[spans.person[spans.stop == death[spans.person]]] = True
+        records.ledger.mark(~ended[records.person], "unused", "outside follow-up")
+
+
+def _ids(export: Export, person: Ints) -> pd.Categorical:
+    return pd.Categorical.from_codes(person, dtype=export.people.records.ledger.ids.dtype)
+
+
+def _episodes(export: Export, stays: Stays, usable: Bools) -> pd.DataFrame:
+    encounters = export.encounters
+    columns = {
+        encounters.records.id_col: _ids(export, stays.person[usable]),
+        _ONSET: stays.onset[usable],
+        _RESOLVED: stays.resolved[usable],
+    }
+    if encounters.kind is not None:
+        columns[_CLASS] = encounters.kind[stays.row[usable]]
+    return pd.DataFrame(columns, copy=False)
+
+
+def _subjects(export: Export, spans: Spans, position: Ints, death: Stamps) -> pd.DataFrame:
+    row, birth = position[spans.person], export.people.birth
+    frame = export.people.covariates.take(row).reset_index(drop=True)
+    for name in frame.select_dtypes("category").columns:
+        frame[name] = frame[name].cat.remove_unused_categories()
+    if birth is not None:
+        entry = earliest_by_person(spans.person, len(position), spans.start)[spans.person]
+        age = np.maximum((entry - birth[row]) / DAY / 365.25, 0)
+        if export.masked_age is not None:
+            age = np.where(age > 200, age - 300 + export.masked_age, age)
+        frame["age"] = age.round(2)
+    frame[export.encounters.records.id_col] = _ids(export, spans.person)
+    frame[_ENTRY], frame[_EXIT] = spans.start, spans.stop
+    frame[_DIED] = spans.stop == death[spans.person]
+    return frame
+
+
+def _copy_outcomes(source: Ledger, target: Ledger, rows: Ints) -> None:
+    """Record what the History made of each episode against its row in the export."""
+    lines = source.frame()
+    for _, status, reason, _ in source.counts():
+        same = (lines["status"] == status) & (lines["reason"] == reason)
+        target.mark(rows[same.to_numpy()], status, reason)
+    for note in filter(None, lines["note"].cat.categories):
+        target.note(rows[(lines["note"] == note).to_numpy()], note)

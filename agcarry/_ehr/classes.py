@@ -1,0 +1,57 @@
+"""Choose encounters by class, and say what was kept and what left out."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from agcarry._ehr.export import Classes, Encounters
+from agcarry._errors import DataError, first_few
+from agcarry._tables.columns import nearest, simplified
+
+_LISTED = 40  # a free-text column of classes must not flood the summary
+
+
+def select_classes(
+    encounters: Encounters, known: Classes, classes: str | int | Iterable[str | int] | None
+) -> None:
+    """Exclude the other classes in the ledger, and put the counts in its remarks."""
+    assert encounters.kind is not None
+    ledger, codes = encounters.records.ledger, encounters.kind.codes
+    labels = list(encounters.kind.categories)
+    counts = np.bincount(codes, minlength=len(labels))
+    shown = [f"{c} ({known.names[c]})" if known.names.get(c) else c for c in labels]
+    order = np.argsort(-counts, kind="stable")
+
+    def listing(among: np.ndarray) -> str:
+        return first_few((f"{shown[i]} {counts[i]:,}" for i in order if among[i]), limit=_LISTED)
+
+    if classes is None:
+        kept = ~np.isin(labels, known.optional)
+    else:
+        wanted = [classes] if isinstance(classes, str | int | np.integer) else list(classes)
+        kept = _wanted([str(name) for name in wanted], labels, known, listing(counts > 0))
+    for i in order[~kept[order]][:_LISTED]:
+        ledger.mark(codes == i, "excluded", f"class {shown[i]} left out")
+    ledger.mark(~kept[codes], "excluded", "another class left out")
+    ledger.remarks += (
+        f"classes kept: {listing(kept) or 'none'}",
+        f"classes left out: {listing(~kept) or 'none'}",
+    )
+
+
+def _wanted(names: list[str], labels: list[str], known: Classes, listing: str) -> np.ndarray:
+    codes = {simplified(word): code for code, word in known.names.items() if word}
+    codes |= {simplified(code): code for code in (*known.names, *labels)}
+    for name in names:
+        if simplified(name) not in codes:
+            close = nearest(name, [*labels, *(known.names.get(label, "") for label in labels)])
+            guess = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+            raise DataError(f"There is no class {name!r}.{guess} The export has: {listing}.")
+    keys = [simplified(codes[simplified(name)]) for name in names]
+    kept = np.isin([simplified(label) for label in labels], keys)
+    if not kept.any():
+        raise DataError(
+            f"No encounter has the class {' or '.join(map(repr, names)) or 'given'}. The export "
+            f"has: {listing}."
+        )
+    return kept

@@ -1,0 +1,105 @@
+"""What every format is mapped onto."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from agcarry._ehr.records import Records, categories
+from agcarry._tables.dates import Stamps
+from agcarry._typing import Bools, Ints
+
+DAY = np.timedelta64(86_400_000_000, "us")
+# SNOMED CT's code for death certification, which Synthea writes as an encounter.
+DEATH_CERTIFICATE = "308646001"
+CERTIFICATE_REASON = "a death certificate, not care"
+_SEX = {"f": "female", "8532": "female", "m": "male", "8507": "male"}
+_SEX |= {name: name for name in ("female", "male", "other")}
+
+
+@dataclass(frozen=True)
+class Encounters:
+    records: Records
+    onset: Stamps
+    resolved: Stamps
+    kind: pd.Categorical | None  # the class
+    columns: tuple[str, str]  # the export's names for onset and resolved
+    parent: Ints | None = None  # the position of the encounter that this is part of, or -1
+
+
+@dataclass(frozen=True)
+class People:
+    records: Records
+    covariates: pd.DataFrame
+    birth: Stamps | None  # gives the covariate "age"
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Observation periods, each to the end of its last day."""
+
+    records: Records
+    start: Stamps
+    stop: Stamps
+
+
+@dataclass(frozen=True)
+class Classes:
+    """What a format says about its classes."""
+
+    names: Mapping[str, str] = field(default_factory=dict)  # code -> a word for it, or ""
+    optional: tuple[str, ...] = ()  # left out unless asked for
+
+
+@dataclass(frozen=True)
+class Export:
+    name: str
+    ids: pd.Index  # by person code
+    encounters: Encounters
+    people: People
+    death: Stamps  # by person code; midnight stands for a bare date
+    classes: Classes
+    periods: Periods | None = None
+    others: tuple[Records, ...] = ()  # further tables for the audit
+    utc: bool = False  # times are UTC, while a bare date is local
+    days_after_death: int = 0  # records this soon after death are documented as normal
+    donors: Bools | None = None  # encounters that may be organ-donor accounts
+    masked_age: float | None = None  # the true age of those made to look 300 years old
+    deaths_known_for: int | None = None  # days after the last discharge
+
+
+def sexes(text: pa.ChunkedArray) -> pd.DataFrame:
+    """Reduce each format's codes to female, male, other and unknown."""
+    given = categories(text)
+    words = [_SEX.get(code.casefold(), "unknown") for code in given.categories]
+    levels = ["female", "male", "other", "unknown"]
+    return pd.DataFrame({"sex": pd.Categorical(words, categories=levels)[given.codes]})
+
+
+def latest_by_person(person: Ints, n: int, dates: Stamps) -> Stamps:
+    """Return each person's latest date, or NaT."""
+    ticks = np.full(n + 1, np.iinfo(np.int64).min)  # NaT; the extra place takes code -1
+    np.maximum.at(ticks, person, dates.view(np.int64))
+    return ticks[:n].view(dates.dtype)
+
+
+def earliest_by_person(person: Ints, n: int, dates: Stamps) -> Stamps:
+    """Return each person's earliest date, or NaT."""
+    # The negative of NaT's integer is itself.
+    mirrored = latest_by_person(person, n, (-dates.view(np.int64)).view(dates.dtype))
+    return (-mirrored.view(np.int64)).view(dates.dtype)
+
+
+def by_person(values: Stamps, person: Ints) -> Stamps:
+    """Look up a date for each record; NaT for a record with no id."""
+    return np.append(values, np.datetime64("NaT"))[person]
+
+
+def is_midnight(dates: Stamps) -> Bools:
+    return (dates.view(np.int64) % DAY.astype(np.int64) == 0) & ~np.isnat(dates)
+
+
+def or_else(preferred: Stamps, fallback: Stamps) -> Stamps:
+    return np.where(np.isnat(preferred), fallback, preferred)

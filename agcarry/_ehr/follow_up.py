@@ -1,0 +1,197 @@
+"""When each person is followed: observation periods, a calendar window, a horizon, death."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcarry._ehr.export import DAY, Export, Periods, earliest_by_person, is_midnight
+from agcarry._ehr.records import no_dates
+from agcarry._ehr.screen import Stays, days
+from agcarry._errors import DataError
+from agcarry._history.inputs import duration
+from agcarry._history.merging import merge_records
+from agcarry._history.ordering import firsts, latest, run_starts, running_max, sort_order
+from agcarry._tables.dates import Stamps
+from agcarry._tables.times import parse_time_columns
+from agcarry._typing import Bools, Ints
+
+_BEGINNING, _END = np.datetime64("0001-01-01", "us"), np.datetime64("9999-12-31", "us")
+_INSTANT = 1e-8  # days; above the round-off in a day count, below a millisecond
+_LONGEST = 200 * 365
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The user's follow-up. ``stop`` is the first moment outside the window."""
+
+    start: np.datetime64 | None
+    stop: np.datetime64 | None
+    horizon: float | None
+    recovery: float
+    refractory: float = 0
+
+    def describe(self, periods: bool) -> str:
+        parts = [f"{self.horizon:g} days from the first discharge"] if self.horizon else []
+        if self.start is not None:
+            parts.append(f"from {_shown(self.start, self.start)}")
+        if self.stop is not None:
+            parts.append(f"to {_shown(self.stop, self.stop - DAY)}")
+        return ", ".join(parts + ["within observation periods"] * periods)
+
+
+def _shown(moment: np.datetime64, day: np.datetime64) -> str:
+    whole = is_midnight(np.array([moment]))[0]
+    return str(day.astype("datetime64[D]") if whole else moment.astype("datetime64[s]"))
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Follow-up, sorted by person and time; one person's spans do not overlap."""
+
+    person: Ints
+    start: Stamps
+    stop: Stamps
+
+    def cut(self, start: Any, stop: Any) -> "Spans":
+        """Keep what lies between two moments, each given once or per span. NaT cuts nothing."""
+        start, stop = np.fmax(self.start, start), np.fmin(self.stop, stop)
+        return replace(self, start=start, stop=stop).select(start < stop)
+
+    def select(self, keep: Bools) -> "Spans":
+        return Spans(self.person[keep], self.start[keep], self.stop[keep])
+
+    def around(self, person: Ints, moment: Stamps) -> Ints:
+        """Find the person's latest span that has begun by each moment, or -1."""
+        return latest(self.person, days(self.start), person, days(moment))
+
+
+def make_plan(start: Any, end: Any, horizon: Any, recovery: Any, dayfirst: bool | None) -> Plan:
+    first, last = _date("start", start, dayfirst), _date("end", end, dayfirst)
+    timed = isinstance(end, str) and ":" in end
+    if last is not None and is_midnight(np.array([last]))[0] and not timed:
+        last = last + DAY
+    if first is not None and last is not None and last <= first:
+        raise ValueError(f"end (--to) must not be before start (--from); got {start} to {end}.")
+    if horizon is not None:
+        if isinstance(horizon, Real) and not 0 < float(horizon) <= _LONGEST:
+            raise ValueError(f"horizon must be a number of days above 0; got {horizon!r}.")
+        horizon = duration("horizon", horizon)
+    return Plan(first, last, horizon, duration("recovery", recovery))
+
+
+def _date(option: str, value: Any, dayfirst: bool | None) -> np.datetime64 | None:
+    if value is None:
+        return None
+    column = pd.Series([str(value)], name=option)
+    date = parse_time_columns([column], dayfirst=dayfirst, errors="coerce")[0].to_numpy()
+    if date.dtype.kind != "M" or np.isnat(date[0]):
+        flag = "--from" if option == "start" else "--to"
+        raise ValueError(f"{option} ({flag}) must be a date such as 2020-01-31; got {value!r}.")
+    return date[0]
+
+
+def require_follow_up(export: Export, plan: Plan) -> None:
+    """Refuse to invent follow-up that neither the export nor the user has defined."""
+    if export.periods is not None or plan.horizon or not (plan.start is None or plan.stop is None):
+        return
+    span = data_span(export)
+    dates = "" if span is None else " Its encounters run from {} to {}.".format(*_as_dates(span))
+    raise DataError(
+        "This export does not say how long each person was followed, and ending "
+        "at the last encounter would bias the result. Give horizon=N (--horizon N) to follow "
+        "each person for N days from their first discharge, or both start and end (--from DATE "
+        f"--to DATE) for a calendar window.{dates}"
+    )
+
+
+def _as_dates(moments: tuple[np.datetime64, ...]) -> list[np.datetime64]:
+    return [moment.astype("datetime64[D]") for moment in moments]
+
+
+def data_span(export: Export) -> tuple[np.datetime64, np.datetime64] | None:
+    """Return when the first and the last encounter of any class began."""
+    onset = export.encounters.onset
+    onset = onset[~np.isnat(onset)]
+    return (onset.min(), onset.max()) if len(onset) else None
+
+
+def observed_spans(export: Export, plan: Plan, position: Ints) -> Spans:
+    """Return the time in which the export would have recorded an encounter."""
+    ledger, people = export.people.records.ledger, export.people
+    if export.periods is not None:
+        spans = _joined(export.periods)
+        _exclude_absent(export, spans, "no observation period")
+    else:
+        person = np.flatnonzero(position >= 0)
+        encounters = export.encounters
+        seen = earliest_by_person(encounters.records.person, len(position), encounters.onset)
+        birth = no_dates(len(person)) if people.birth is None else people.birth[position[person]]
+        # A birth known only roughly must not fall after the person's first encounter.
+        born = np.where(np.isnat(birth), _BEGINNING, np.fmin(birth, seen[person]))
+        spans = Spans(person, born, np.full(len(person), _END))
+    start = _BEGINNING if plan.start is None else plan.start
+    spans = spans.cut(start, _END if plan.stop is None else plan.stop)
+    reason = "born after the window" if export.periods is None else "not observed in the window"
+    _exclude_absent(export, spans, reason)
+    ledger.remarks += (f"follow-up: {plan.describe(export.periods is not None)}",)
+    return spans
+
+
+def _joined(periods: Periods) -> Spans:
+    """Join periods that overlap or touch, as the CDM says they should have been."""
+    ledger, person = periods.records.ledger, periods.records.person
+    rows = np.flatnonzero(ledger.open)
+    if len(rows):
+        rows = rows[sort_order(person[rows], days(periods.start[rows]))]
+    person, start, stop = person[rows], periods.start[rows], periods.stop[rows]
+    reach = running_max(person, days(stop))
+    head = firsts(person) | (days(start) > np.roll(reach, 1))
+    ledger.mark(rows[~head], "merged", "overlaps or touches another period")
+    end = stop.copy()
+    np.maximum.at(end.view(np.int64), run_starts(head), stop.view(np.int64))
+    return Spans(person[head], start[head], end[head])
+
+
+def _exclude_absent(export: Export, spans: Spans, reason: str) -> None:
+    records = export.people.records
+    records.ledger.mark(~followed(spans, len(export.ids))[records.person], "excluded", reason)
+
+
+def followed(spans: Spans, n: int) -> Bools:
+    """Flag the person codes that have follow-up; code -1 has none."""
+    return np.bincount(spans.person, minlength=n + 1) > 0
+
+
+def from_first_discharge(export: Export, spans: Spans, stays: Stays, plan: Plan) -> Spans:
+    """Start each person at the end of their first episode that ends under observation."""
+    assert plan.horizon is not None
+    ends = np.where(np.isnat(stays.resolved), _END, stays.resolved)
+    heads = np.arange(0)
+    if len(ends):
+        resolved = days(ends)
+        heads = merge_records(
+            stays.person,
+            days(stays.onset),
+            resolved,
+            resolved + plan.recovery,
+            refractory=plan.refractory,
+            tolerance=_INSTANT,
+        )[0]
+        ends = np.maximum.reduceat(ends.view(np.int64), heads).view(ends.dtype)
+    person = stays.person[heads]
+    span = spans.around(person, ends)
+    inside = ends < np.append(spans.stop, _BEGINNING)[span]
+    entry = earliest_by_person(person[inside], len(export.ids), ends[inside])
+    spans = spans.select(~np.isnat(entry[spans.person]))
+    _exclude_absent(export, spans, "no discharge to follow from")
+    entry = entry[spans.person]
+    return spans.cut(entry, entry + np.timedelta64(round(plan.horizon * 86_400e6), "us"))
+
+
+def until_death(export: Export, spans: Spans, death: Stamps) -> Spans:
+    spans = spans.cut(_BEGINNING, death[spans.person])
+    _exclude_absent(export, spans, "died at or before entry")
+    return spans

@@ -1,0 +1,105 @@
+"""Read a standard EHR export."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from agcarry._ehr import fhir, mimic, omop, synthea
+from agcarry._ehr.build import build_history
+from agcarry._ehr.classes import select_classes
+from agcarry._ehr.folder import Folder
+from agcarry._ehr.follow_up import make_plan, require_follow_up
+from agcarry._errors import DataError, check_choice
+from agcarry._history.audit import ON_INVALID
+from agcarry._history.history import History
+
+_READERS = {"mimic": mimic.read, "omop": omop.read, "synthea": synthea.read, "fhir": fhir.read}
+_TABLES = {"mimic": mimic.TABLES, "omop": omop.TABLES, "synthea": synthea.TABLES}
+
+
+def read_ehr(
+    folder: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    horizon: float | None = None,
+    classes: str | int | Iterable[str | int] | None = None,
+    recovery: float = 0,
+    on_invalid: str = "raise",
+    dayfirst: bool | None = None,
+) -> History:
+    """Build a History from a MIMIC, OMOP, Synthea or FHIR export.
+
+    Encounters become episodes, with their class as the event type. ``sex`` and ``age`` (in
+    years, at entry) are the covariates, and time is in days since entry. Print the result to
+    see the classes kept and left out and what became of the records.
+
+    Follow-up must be defined: by ``horizon``, by ``start`` and ``end``, or by OMOP's observation
+    periods. Where several are given, each bounds the others. Death ends it.
+
+    Parameters
+    ----------
+    folder : str or path
+        The export. Its files may lie in subfolders, in any letter case, compressed or not.
+    format : {"mimic", "omop", "synthea", "fhir"}, optional
+        By default recognised from the files.
+    start, end : str or date, optional
+        A calendar window, both days included. People with no encounter contribute their time.
+    horizon : float, optional
+        Follow each person for this many days from their first discharge among the kept classes.
+    classes : str, int or list, optional
+        The encounter classes to keep, such as ``"inpatient"``, ``"IMP"`` or ``[9201, 262]``.
+        By default all of them.
+    recovery : float
+        Days out of risk after each discharge. An encounter within them joins the episode.
+    on_invalid : {"raise", "drop"}
+        Refuse invalid records, or leave them out with a warning and list them in the audit.
+    dayfirst : bool, optional
+        Whether 01/02/2010 is in February, for an export that a spreadsheet has saved again.
+
+    Returns
+    -------
+    History
+        In its audit, ``row`` counts each table's records from 1.
+
+    Raises
+    ------
+    DataError
+        If the format is not recognised, follow-up is not defined or records are invalid.
+    """
+    check_choice("format", format, (None, *_READERS))
+    check_choice("on_invalid", on_invalid, ON_INVALID)
+    plan = make_plan(start, end, horizon, recovery, dayfirst)
+    files = Folder.scan(Path(folder).expanduser())
+    export = _READERS[format or _recognise(files)](files, dayfirst)
+    require_follow_up(export, plan)
+    export.encounters.records.ledger.remarks += (f"format: {export.name}",)
+    select_classes(export.encounters, export.classes, classes)
+    return build_history(export, plan, on_invalid)
+
+
+def export_files(path: Path) -> list[Path]:
+    """List the files that belong to an export of any format."""
+    folder = Folder.scan(path)
+    tables = {table for names in _TABLES.values() for table in names}
+    return folder.ndjson() + [file for table in tables for file in folder.candidates(table)]
+
+
+def _recognise(folder: Folder) -> str:
+    found = [name for name, tables in _TABLES.items() if folder.candidates(tables[0])]
+    found += ["fhir"] * any(path.stem.lower() != "log" for path in folder.ndjson())
+    if len(found) > 1:
+        raise DataError(
+            f"{folder.path} holds files of several formats ({', '.join(found)}). Give the folder "
+            "of one export, or choose with format= (--format)."
+        )
+    if not found:
+        raise DataError(
+            f"{folder.path} is not an export that can be recognised: it has no admissions table "
+            "(MIMIC), visit_occurrence table (OMOP), encounters table (Synthea) or .ndjson file "
+            f"(FHIR). {folder.listing()} For any other export, give its files and name their "
+            "columns: History.from_episodes, or --onset and --subjects."
+        )
+    return found[0]
