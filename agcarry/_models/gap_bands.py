@@ -19,6 +19,8 @@ from agcarry._output.numbers import amount, p_text
 from agcarry._rows.gaps import GapRows
 from agcarry._typing import Floats, Ints
 
+_MOST_DOUBLINGS = 10
+
 
 def checked_breaks(breaks: Any) -> Floats:
     """Check the edges of the bands."""
@@ -172,30 +174,37 @@ def first_band_table(
     band: Floats,
     alpha: float,
 ) -> pd.DataFrame:
-    """Compare the hazard in one band with that in all later time, by refitting two pieces.
+    """Compare the hazard in one band with its mean over all later time at risk.
 
-    Each piece is then weighted by its time at risk, and a thin tail cannot distort the contrast.
+    The model is refitted in constant pieces, so that a thin tail cannot distort the contrast.
+    Later pieces double in length: with only one, a frailty would absorb the hazard's shape.
     """
     likelihood, n = estimate.likelihood, len(rows.labels)
-    cuts = tuple(band[band > 0].tolist())
+    doublings = int(np.clip(np.ceil(np.log2(rows.stop.max() / band[1])), 1, _MOST_DOUBLINGS))
+    edges = np.r_[band, band[1] * 2.0 ** np.arange(1, doublings + 1)]
+    edges[-1] = max(edges[-1], rows.stop.max())
+    cuts = tuple(edge for edge in edges[:-1].tolist() if edge > 0)
     maximum = maximise(likelihood.with_model(baselines=(cuts,) * n, ties="breslow"))
-    nested.report_trouble(replace(maximum, infinite=maximum.infinite & False), "The two-piece fit")
+    nested.report_trouble(replace(maximum, infinite=maximum.infinite & False), "The piecewise fit")
     pieces = Estimate(maximum, robust=estimate.robust)
-    edges = np.r_[band, 2 * max(band[1], rows.stop.max())]
     grid = _Grid.of(rows, edges, likelihood.model.tolerance)
     stretches = _stretches(reference, n, edges[:-1], edges[1:])
-    hazard = pieces.expected(stretches).reshape(n, 2) / np.diff(edges)
-    hazard[grid.gaps() == 0] = np.nan
-    covariance = pieces.log_expected_covariance(stretches).reshape(n, 2, n, 2)
-    variance = np.einsum("iaia,a->i", covariance, [1, 1]) - 2 * covariance[:, 0, :, 1].diagonal()
+    exposure, events = grid.exposure() * (grid.gaps() > 0), grid.events()
+    mass = pieces.expected(stretches).reshape(n, -1) / np.diff(edges) * exposure
+    covariance = np.nan_to_num(pieces.log_expected_covariance(stretches))
+    covariance = covariance.reshape(*mass.shape, *mass.shape)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratio, se = hazard[:, 0] / hazard[:, 1], np.sqrt(variance)
+        totals = _first_and_later(mass)
+        hazard = totals / _first_and_later(exposure)
+        slope = np.c_[mass[:, :1] / totals[:, :1], -mass[:, 1:] / totals[:, 1:]]
+        se = np.sqrt(np.einsum("ia,iaib,ib->i", slope, covariance, slope))
+        ratio = hazard[:, 0] / hazard[:, 1]
         z, reach = np.log(ratio) / se, np.exp(ndtri(1 - alpha / 2) * se)
         return pd.DataFrame(
             {
                 "gap": rows.labels,
-                "events_first": grid.events()[:, 0],
-                "events_later": grid.events()[:, 1],
+                "events_first": events[:, 0],
+                "events_later": events[:, 1:].sum(axis=1),
                 "hazard_first": hazard[:, 0],
                 "hazard_later": hazard[:, 1],
                 "ratio": ratio,
@@ -205,6 +214,10 @@ def first_band_table(
                 "p": 2 * ndtr(-np.abs(z)),
             }
         )
+
+
+def _first_and_later(cells: Floats) -> Floats:
+    return np.stack([cells[:, 0], cells[:, 1:].sum(axis=1)], axis=1)
 
 
 def warn_of_heterogeneity(estimate: Estimate, rows: GapRows) -> None:

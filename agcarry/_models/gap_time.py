@@ -181,15 +181,16 @@ class GapTimeFitter(Fitter):
     ) -> pd.DataFrame:
         """Test, for each gap, that the hazard in (start, stop] is the same as in all later time.
 
-        The model is refitted with those two constant pieces, and the same covariates, frailty
-        and kind of errors. The ratio does not depend on ``reference``.
+        The model is refitted with a piecewise-constant baseline, and the same covariates, frailty
+        and kind of errors. The later hazard is the mean over the time at risk after ``stop``.
+        The ratio does not depend on ``reference``.
 
         Returns
         -------
         DataFrame
             ``gap``, ``events_first``, ``events_later``, ``hazard_first``, ``hazard_later``, their
             ``ratio`` with ``ratio_lower`` and ``ratio_upper``, and the two-sided Wald test's ``z``
-            and ``p``. There is no test where either piece has no events.
+            and ``p``. There is no test where either period has no events.
         """
         estimate = self._estimate
         if not 0 <= start < stop < np.inf:

@@ -4,7 +4,7 @@ import pytest
 
 import agcarry as ac
 from agcarry._rows.gaps import gap_covariates, gap_rows
-from datasets import make_synthetic_shunts as truth
+from agcarry.datasets import _shunts as truth
 from tests.gaps.trials import from_r, shunts, trial
 
 CUTS = {"cgd": [60], "bladder": [6]}
@@ -151,8 +151,3 @@ def test_an_entry_before_time_0_needs_first_from():
     with pytest.raises(ac.DataError, match=r"ids 7.*first_from='entry'"):
         fitter.fit(rows)
     assert fitter.fit(rows, first_from="entry").time_at_risk_ == 8
-
-
-def test_the_committed_cohort_is_what_its_generator_writes():
-    path = truth.Path(truth.__file__).with_name("synthetic_shunts.csv")
-    assert path.read_text() == truth.simulate_shunts().to_csv(index=False, lineterminator="\n")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import agcarry as ac
-from datasets import make_synthetic_shunts as truth
+from agcarry.datasets import _shunts as truth
 from tests.gaps.trials import from_r, shunts, trial
 from tests.history import oracle
 

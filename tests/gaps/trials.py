@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import agcarry as ac
-from datasets.make_synthetic_shunts import simulate_shunts
+from agcarry.datasets._shunts import simulate_shunts
 
 
 def from_r(name):

@@ -1,0 +1,139 @@
+"""``agcarry gaps``: the hazard by gap number and time since the last event."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agcarry._cli.inputs import NUMBERS, history_input
+from agcarry._cli.main import printable
+from agcarry._cli.outputs import STDOUT, TABLE, check_targets, save
+from agcarry._cli.source import Source
+
+
+def _choice(name: str, choices: list[str], help: str) -> Any:
+    return click.option(
+        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
+    )
+
+
+def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in given:
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not equals or name in values:
+            raise click.BadParameter(f"give each covariate once, as NAME=VALUE; got {pair!r}.")
+        values[name] = value
+    return values
+
+
+@click.command()
+@click.option("--width", type=float, metavar="TIME", help="The width of each band.")
+@click.option(
+    "--until", type=float, metavar="TIME", help="Where those bands end.  [default: the last event]"
+)
+@click.option("--breaks", type=NUMBERS, metavar="0,TIME,...", help="Or the edges of the bands.")
+@click.option(
+    "--formula",
+    help="The covariates to adjust for. It can also use previous_gap, log_previous_gap and "
+    "previous_type.",
+)
+@click.option(
+    "--reference",
+    multiple=True,
+    callback=_reference,
+    metavar="NAME=VALUE",
+    help="A covariate value to report at. May be repeated.  [default: 0, or the first level]",
+)
+@click.option(
+    "--separate", multiple=True, metavar="TERM", help="Give this term a coefficient for each gap."
+)
+@_choice("--frailty", ["none", "gamma", "lognormal"], "What a subject's gaps share.")
+@click.option("--robust", is_flag=True, help="Without a frailty, cluster the errors by subject.")
+@click.option(
+    "--pool-from",
+    type=click.IntRange(min=1),
+    default=4,
+    show_default=True,
+    metavar="N",
+    help="Report gaps from this number on together.",
+)
+@_choice(
+    "--method",
+    ["cumulative", "piecewise", "crude"],
+    "Differences of the cumulative hazard, a fitted constant per band, or events over exposure.",
+)
+@click.option(
+    "--outcome", multiple=True, metavar="TYPE", help="Count only this type. May be repeated."
+)
+@_choice("--first-from", ["origin", "entry"], "Count the first gap from time 0, or from entry.")
+@_choice("--ties", ["breslow", "efron"], "The rule for tied gaps.")
+@click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
+@click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
+@click.option(
+    "--compare",
+    type=NUMBERS,
+    metavar="TIME[,TIME...]",
+    help="Compare carryover models with these windows, and a Weibull gap-time model, by AIC.",
+)
+@click.option("--wide", is_flag=True, help="Put the gaps side by side.")
+@click.option(
+    "--output", "-o", type=TABLE, help="Write the table to a .csv or .parquet file; - prints CSV."
+)
+@click.option("--mean", type=TABLE, help="Write the mean number of events over time to this file.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@history_input(gaps=True)
+def gaps(
+    source: Source,
+    by: str | None,
+    wide: bool,
+    output: Path | None,
+    mean: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Tabulate the hazard by gap number and time since the last event.
+
+    DATA is a file of gaps (one line per device, say), of intervals or of episodes, or the folder
+    of a MIMIC, OMOP, Synthea or FHIR export.
+    """
+    if (options["width"] is None) == (options["breaks"] is None):
+        raise click.UsageError("Give either --width or --breaks.")
+    if options["until"] is not None and options["width"] is None:
+        raise click.UsageError("--until goes with --width; --breaks has its own end.")
+    targets = [output, mean, source.audit]
+    if targets.count(STDOUT) + as_json > 1:
+        raise click.UsageError(
+            "Only one result can go to standard output; name files for the rest."
+        )
+    check_targets(targets, source.inputs)
+
+    from agcarry._models.gap_report import gap_report, joined_tables
+    from agcarry._models.mean_function import mean_function
+    from agcarry._output.gap_text import gap_text
+
+    history = source.read()
+    options["frailty"] = None if options["frailty"] == "none" else options["frailty"]
+    options["outcome"] = options["outcome"] or None
+    results = gap_report(history, by=by, layout="wide" if wide else "long", **options)
+    unit, method = history._timeline.unit, options["method"]
+    outputs: dict[Path, Any] = {}
+    if as_json:
+        about = {"method": method, "unit": unit, "by": by, "outcome": options["outcome"]}
+        outputs[STDOUT] = {**about, "results": results}
+    elif STDOUT not in targets:
+        blocks = [
+            (f"== {by} = {result['group']} ==\n" if by else "")
+            + gap_text(result, method=method, unit=unit, wide=wide)
+            for result in results
+        ]
+        outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
+    if output:
+        outputs[output] = joined_tables(results, grouped=by is not None)
+    if mean:
+        outputs[mean] = mean_function(
+            history, by=by, outcome=options["outcome"], alpha=options["alpha"]
+        )
+    if source.audit:
+        outputs[source.audit] = history.audit
+    save(outputs, inputs=source.inputs)
