@@ -1,0 +1,59 @@
+"""``agcarry power``: the power of the carryover test, or the subjects needed."""
+
+from typing import Any
+
+import click
+
+from agcarry._cli.design import FRAILTY, arguments, design_options, numbers
+from agcarry._cli.outputs import to_json
+
+
+def _baseline(text: str) -> str | tuple[float, ...]:
+    if text[:1].isalpha():
+        return text
+    cuts = numbers(text)
+    return cuts if isinstance(cuts, tuple) else (cuts,)
+
+
+@click.command()
+@click.argument("n_subjects", type=click.IntRange(min=1), required=False)
+@click.option("--target", type=float, help="The power wanted, without N_SUBJECTS.  [default: 0.8]")
+@design_options
+@click.option("--alpha", type=float, help="The level of the test.  [default: 0.05]")
+@click.option(
+    "--alternative",
+    type=click.Choice(["two-sided", "greater", "less"]),
+    help="The side of the test.  [default: two-sided]",
+)
+@click.option(
+    "--test-delta", type=numbers, metavar="D[,D]", help="The window tested, if not the true one."
+)
+@click.option("--test-frailty", help="The frailty that the test assumes.", **FRAILTY)
+@click.option(
+    "--baseline",
+    type=_baseline,
+    metavar="FORM",
+    help="The test's baseline: semiparametric (default), constant, power_law or cut points.",
+)
+@click.option("--formula", help="The covariates that the test adjusts for.")
+@click.option("--n-sim", type=int, help="Simulated studies.  [default: 1000]")
+@click.option("--max-subjects", type=int, help="Where the search gives up.  [default: 100000]")
+@click.option("--jobs", "n_jobs", type=int, default=-1, help="Processes.  [default: every core]")
+@click.option("--progress/--no-progress", default=None, help="Show a progress bar.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def power(as_json: bool, **flags: Any) -> None:
+    """Find the power of the test, or the subjects needed.
+
+    Simulates studies of N_SUBJECTS and counts how often the test finds the effect. Without
+    N_SUBJECTS, searches for the size that has the --target power.
+
+    \b
+    agcarry power 200 --delta 14 --rate-ratio 2 --rate 2/365 --follow-up 365
+    agcarry power --target 0.9 --delta 30 --rate-ratio 1.5
+    """
+    if flags["delta"] is None or flags["rate_ratio"] is None:
+        raise click.UsageError("Describe the effect to find with --delta and --rate-ratio.")
+    from agcarry._models.power import power as estimate
+
+    result = estimate(**arguments(flags))
+    click.echo(to_json(result.to_dict()) if as_json else result)
