@@ -1,7 +1,8 @@
 """Arrays straight from a History, for any choice of window, without a table of rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -95,9 +96,9 @@ class Cohort:
         labels = Labels(design, self.strata, timeline.subjects.ids, timeline.tolerance, *span)
         return Arrays(in_blocks(rows, self.threads), labels)
 
-    def on(self, timeline: Timeline) -> Self:
-        """Apply this cohort's design to another timeline."""
-        return replace(self.like(timeline, self.design, self.strata), outcome=self.outcome)
+    def template(self) -> Callable[[Timeline], "Cohort"]:
+        """Return a light, picklable function that applies this design to other timelines."""
+        return partial(Cohort.like, design=self.design, strata=self.strata, outcome=self.outcome)
 
 
 def refuse_carryover_terms(wanted: Sequence[str], known: Sequence[str]) -> None:

@@ -62,6 +62,15 @@ class Estimate:
         return covariance
 
     @property
+    def reported_coef(self) -> Floats:
+        """The coefficients, with infinity for one that was merely large when the solver stopped."""
+        return np.where(self.maximum.infinite, np.copysign(np.inf, self.coef), self.coef)
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.n_parameters - self.log_likelihood)
+
+    @property
     def phi_se(self) -> float:
         return float(np.sqrt(self._inverse[-1, -1])) if self.phi > 0 else np.nan
 
@@ -149,8 +158,8 @@ class Estimate:
                 return strata, self._here.at.baseline[where], self._covariance(on_coef, on_baseline)
         return np.empty(0, dtype=np.intp), np.empty(0), np.empty((0, 0))
 
-    def pieces(self) -> list[tuple[int, float, float, float, float]]:
-        """List the constant pieces with time at risk: stratum, start, stop, events, exposure."""
+    def pieces(self) -> list[tuple[int, float, float, float]]:
+        """List the constant pieces with time at risk: stratum, start, stop and that time."""
         baseline, found = self.likelihood.baseline, []
         for k, part in enumerate(baseline.parts):
             if isinstance(part, PiecewiseBaseline):
@@ -158,7 +167,7 @@ class Estimate:
                 exposure = part.by_piece(pull).reshape(part.tally.shape)
                 edges = np.r_[-np.inf, part.cuts, np.inf]
                 found += [
-                    (int(baseline.forms.strata[k][s]), *edges[j : j + 2], part.tally[s, j], time)
+                    (int(baseline.forms.strata[k][s]), edges[j], edges[j + 1], float(time))
                     for (s, j), time in np.ndenumerate(exposure)
                     if time > 0
                 ]

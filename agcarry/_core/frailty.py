@@ -29,7 +29,7 @@ def no_frailty(n: Floats, r: Floats, phi: float) -> FrailtyTerms:
 def fixed_effects(n: Floats, r: Floats, phi: float) -> FrailtyTerms:
     """Conditional on each subject's count, so that one with no event tells nothing."""
     r = np.where(n > 0, r, 1.0)
-    return FrailtyTerms(-n @ np.log(r), n / r, n / r**2)
+    return FrailtyTerms(float(-n @ np.log(r)), n / r, n / r**2)
 
 
 def gamma(n: Floats, r: Floats, phi: float) -> FrailtyTerms:

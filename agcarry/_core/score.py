@@ -8,8 +8,7 @@ from scipy.special import chdtrc
 from agcarry._core.information import reduced_information
 from agcarry._core.likelihood import Evaluation, Likelihood
 from agcarry._core.linear import inverse
-from agcarry._core.partitions import in_blocks, one_blas_thread
-from agcarry._core.problem import Model, RiskRows
+from agcarry._core.partitions import one_blas_thread
 from agcarry._core.solver import Maximum, maximise
 from agcarry._typing import Floats
 
@@ -93,8 +92,3 @@ def _as_printed(null: Evaluation, n_tested: int) -> Evaluation:
     held = np.arange(len(likelihood.centre)) < n_tested
     plain = maximise(likelihood, replace(null.at, phi=0.0), held=held, hold_phi=True).evaluation
     return plain.likelihood.evaluate(replace(plain.at, phi=null.at.phi))
-
-
-def score_test(rows: RiskRows, model: Model, n_tested: int, method: str = "efficient") -> Score:
-    """Test the first ``n_tested`` columns: the whole path, for use in replicates."""
-    return score_at(null_fit(Likelihood.of(in_blocks(rows), model), n_tested), n_tested, method)

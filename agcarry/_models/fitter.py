@@ -48,8 +48,7 @@ class Fitter:
         names = pd.Index(labels.design.names, name="covariate", dtype=str)
         covariance, census = estimate.covariance, estimate.likelihood.census
         self._fitted, self._labels = estimate, labels
-        coef = np.where(maximum.infinite, np.copysign(np.inf, estimate.coef), estimate.coef)
-        self.params_ = pd.Series(coef, names, name="coef")
+        self.params_ = pd.Series(estimate.reported_coef, names, name="coef")
         self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), names, name="se")
         self.variance_matrix_ = pd.DataFrame(covariance, names, names)
         self.log_likelihood_ = estimate.log_likelihood
@@ -109,7 +108,7 @@ class Fitter:
     @property
     def AIC_(self) -> float:
         """Akaike's criterion; a free baseline's is on the partial-likelihood scale."""
-        return 2 * (self._estimate.n_parameters - self.log_likelihood_)
+        return self._estimate.aic
 
     @property
     def frailties_(self) -> pd.Series:

@@ -42,7 +42,7 @@ def _drop(estimate: Estimate, restricted: Maximum) -> float:
 def wald(estimate: Estimate, chosen: Bools) -> ChiSquareTest:
     coef, covariance = estimate.coef[chosen], estimate.covariance[chosen][:, chosen]
     statistic = coef @ inverse(covariance) @ coef if np.isfinite(covariance).all() else np.nan
-    return chi_square_test("Wald test", statistic, int(chosen.sum()))
+    return chi_square_test("Wald test", float(statistic), int(chosen.sum()))
 
 
 def likelihood_ratio(estimate: Estimate, chosen: Bools) -> ChiSquareTest:

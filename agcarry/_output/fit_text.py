@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agcarry._errors import counted
-from agcarry._output.numbers import amount, interval, number, p_number, text_table
+from agcarry._output.numbers import amount, interval, level_text, number, p_number, text_table
 
 _FRAILTIES = {None: "no frailty", "fixed": "fixed effects"}
 
@@ -32,10 +32,6 @@ def fit_text(title: str, fit: Mapping[str, Any], tests: Sequence[str], decimals:
     foot = [*_frailty_lines(fit, decimals), _likelihood_line(fit), *tests]
     blocks = ["\n".join(head), _coefficients(fit, decimals), _baseline(fit), "\n".join(foot)]
     return "\n\n".join(block for block in blocks if block)
-
-
-def level_text(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}% interval"
 
 
 def _coefficients(fit: Mapping[str, Any], decimals: int) -> str:
@@ -71,7 +67,9 @@ def _baseline(fit: Mapping[str, Any]) -> str:
 def _frailty_lines(fit: Mapping[str, Any], decimals: int) -> list[str]:
     if fit["frailty_at_boundary"]:
         return ["Frailty variance 0, at its boundary: the errors are those without frailty"]
-    if fit["frailty"] in _FRAILTIES:
+    if fit["frailty"] == "fixed":
+        return ["Fixed effects bias a carryover term downwards when subjects have few events"]
+    if fit["frailty"] is None:
         return []
     value, se = (number(fit[key], decimals) for key in ("frailty_variance", "frailty_variance_se"))
     return [f"Frailty variance {value} (se {se})"]

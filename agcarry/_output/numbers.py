@@ -31,12 +31,12 @@ def number(value: float, decimals: int = 4) -> str:
     """Write fixed decimals, but never lose a very small or very large number in them.
 
     >>> number(0.90641), number(-3.2e-7), number(float("nan"))
-    ('0.9064', '-3.200e-07', '-')
+    ('0.9064', '-3.2e-07', '-')
     """
     if math.isnan(value):
         return "-"
     if value and math.isfinite(value) and not 10.0 ** (1 - decimals) <= abs(value) < 1e9:
-        return f"{value:.3e}"
+        return f"{value:#.2g}"
     return f"{value:.{decimals}f}"
 
 
@@ -49,11 +49,14 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e6 else f"{value:,.6g}"
 
 
+def level_text(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% interval"
+
+
 def interval(lower: float, upper: float, decimals: int = 2) -> str:
     if math.isnan(lower) or math.isnan(upper):
         return "-"
-    digits = (decimals + 1 if 0 < abs(end) < 0.1 else decimals for end in (lower, upper))
-    return " to ".join(map(number, (lower, upper), digits))
+    return f"{number(lower, decimals)} to {number(upper, decimals)}"
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -12,24 +13,25 @@ from agcarry._history.timeline import Timeline
 from agcarry._typing import Bools, Floats, Ints
 
 
-def window_lengths(delta: object, name: str = "delta") -> tuple[float, ...]:
+def window_lengths(delta: object, name: str = "delta", *, sort: bool = False) -> tuple[float, ...]:
     """Check one window length, or several in increasing order.
 
     >>> window_lengths(14), window_lengths([7, 30])
     ((14.0,), (7.0, 30.0))
     """
     several = isinstance(delta, Iterable) and not isinstance(delta, str)
-    values = list(delta) if several else [delta]  # type: ignore[call-overload]
+    values: list[Any] = list(delta) if several else [delta]  # type: ignore[call-overload]
     if not values or not all(isinstance(v, Real) and not isinstance(v, bool) for v in values):
         raise ValueError(
             f"{name} must be a number or a list of numbers, in the unit of the times "
             f"(days for dates); got {delta!r}."
         )
-    lengths = np.array(values, dtype=float)
+    lengths = np.array(sorted(values) if sort else values, dtype=float)
     if not (np.isfinite(lengths) & (lengths > 0)).all():
         raise ValueError(f"{name} must be positive and finite; got {delta!r}.")
     if (np.diff(lengths) <= 0).any():
-        raise ValueError(f"{name} must be in increasing order, without repeats; got {delta!r}.")
+        order = "" if sort else ", and must be in increasing order"
+        raise ValueError(f"{name} must have no repeats{order}; got {delta!r}.")
     return tuple(lengths.tolist())
 
 
@@ -86,13 +88,20 @@ class Pieces:
         return [band == k + 1 for band in self.bands for k in range(len(windows.edges))]
 
 
+def outcome_names(outcome: object) -> list[str] | None:
+    """Read one event type, or several, as a list."""
+    if outcome is None:
+        return None
+    if isinstance(outcome, Iterable) and not isinstance(outcome, str):
+        return [str(kind) for kind in outcome]
+    return [str(outcome)]
+
+
 def outcome_events(timeline: Timeline, outcome: object) -> Bools:
     """Mark the segments that end in an event of the chosen types; None chooses all."""
-    event = timeline.segments.event
-    if outcome is None:
+    event, wanted = timeline.segments.event, outcome_names(outcome)
+    if wanted is None:
         return event
-    several = isinstance(outcome, Iterable) and not isinstance(outcome, str)
-    wanted = [str(kind) for kind in (outcome if several else [outcome])]  # type: ignore[attr-defined]
     _require_types(timeline, "outcome")
     if not wanted or not set(wanted) <= set(timeline.types):
         raise DataError(f"outcome={outcome!r} is not among the event types {list(timeline.types)}.")
@@ -104,7 +113,7 @@ def outcome_events(timeline: Timeline, outcome: object) -> Bools:
 def prior_events(timeline: Timeline) -> Ints:
     """Count the subject's events before each segment."""
     segments = timeline.segments
-    before = np.cumsum(segments.event) - segments.event
+    before: Ints = np.cumsum(segments.event) - segments.event
     each = np.bincount(segments.subject[segments.event], minlength=len(timeline.subjects.ids))
     return before - (np.cumsum(each) - each)[segments.subject]
 
@@ -165,7 +174,8 @@ def _cut(pieces: Pieces, opened: Floats, edges: tuple[float, ...], tolerance: fl
     last = np.maximum(_passed(pieces.stop - opened, cuts + tolerance), first)
     count = last - first + 1
     parent = np.repeat(np.arange(len(count)), count)
-    band, start, stop, event = (a[parent] for a in (first, pieces.start, pieces.stop, pieces.event))
+    band, event = first[parent], pieces.event[parent]
+    start, stop = pieces.start[parent], pieces.stop[parent]
 
     later = np.flatnonzero(parent[1:] == parent[:-1]) + 1
     whole = parent[later]

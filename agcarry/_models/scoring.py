@@ -1,0 +1,181 @@
+"""Score statistics of carryover windows: the step that tests, profiles and replicates share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from agcarry._arrays.arrays import Arrays, Labels
+from agcarry._arrays.from_timeline import Cohort
+from agcarry._core.estimate import Estimate
+from agcarry._core.likelihood import Likelihood, Parameters
+from agcarry._core.score import Score, null_fit, score_at
+from agcarry._core.solver import Maximum, maximise
+from agcarry._errors import DataError, StatisticalWarning, check_choice, warn
+from agcarry._history.timeline import Timeline
+from agcarry._models import nested
+from agcarry._models.options import ModelOptions
+from agcarry._output.numbers import amount, p_text
+from agcarry._rows.windows import Windows
+from agcarry._typing import Floats
+
+
+class Source(Protocol):
+    """Histories from which the arrays for any window can be made."""
+
+    @property
+    def types(self) -> tuple[str, ...]: ...
+    @property
+    def unit(self) -> str | None: ...
+    def arrays(self, windows: Windows | None) -> Arrays: ...
+
+
+@dataclass(frozen=True)
+class Scored:
+    score: Score
+    null: Maximum  # its first coefficients may be indicators, held at 0
+    labels: Labels  # of the null's likelihood
+
+
+def with_indicators(at: Parameters, coef: Floats) -> Parameters:
+    """Put indicators' coefficients first. Their range is 1, so they need no scaling."""
+    return replace(at, coef=np.concatenate([coef, at.coef]))
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What to test. With ``nested`` the windows are (0, edge] for each edge, not the bands."""
+
+    windows: Windows
+    options: ModelOptions
+    method: str = "efficient"
+    alternative: str = "two-sided"
+    nested: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("efficient", "appendix"))
+        check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
+        options = self.options
+        printed = options.baseline == "semiparametric" and (
+            options.frailty is None or (options.frailty, options.ties) == ("gamma", "breslow")
+        )
+        if self.method == "appendix" and not printed:
+            raise ValueError(
+                "method='appendix' is defined for a semiparametric baseline with no frailty, or "
+                "with gamma frailty and Breslow ties. Elsewhere use method='efficient'."
+            )
+
+    def run(self, source: Source) -> Scored:
+        if self.nested:
+            return self._run_nested(source)
+        arrays, n_tested = source.arrays(self.windows), len(self.windows.names(source.types))
+        null = null_fit(self.options.likelihood(arrays), n_tested)
+        return Scored(score_at(null, n_tested, self.method), null, arrays.labels)
+
+    def _run_nested(self, source: Source) -> Scored:
+        # The null fit needs no cuts. One pass over rows cut into bands then gives every
+        # window's score, as a sum over its bands, with their joint covariance.
+        arrays, n = source.arrays(None), len(self.windows.edges)
+        null = maximise(self.options.likelihood(arrays))
+        baseline = null.evaluation.likelihood.baseline
+        banded = self.options.likelihood(source.arrays(self.windows), baseline)
+        there = banded.evaluate(with_indicators(null.evaluation.at, np.zeros(n)))
+        score = score_at(replace(null, evaluation=there), n, self.method).combined(np.tri(n))
+        lost = ~(score.covariance.diagonal() > 1e-7 * np.maximum(score.expected, 1e-3))
+        if lost.any():
+            raise DataError(
+                f"With delta = {amount(self.windows.edges[lost.argmax()])}, carryover cannot be "
+                "told from the baseline and covariates: nobody is at risk inside the window at an "
+                "event time, or all who are at risk together are. Choose other windows."
+            )
+        return Scored(score, null, arrays.labels)
+
+    def extremeness(self, z: Floats) -> Floats:
+        return {"two-sided": np.abs(z), "greater": z, "less": -z}[self.alternative]
+
+    def p_values(self, z: Floats) -> Floats:
+        return ndtr(-self.extremeness(z)) * (2 if self.alternative == "two-sided" else 1)
+
+    def statistics(self, score: Score) -> Floats:
+        """Return how extreme each column is, and lastly all of them together."""
+        each = self.extremeness(score.z)
+        return np.append(each, each.max() if self.nested or len(each) == 1 else score.chi2)
+
+
+@dataclass(frozen=True)
+class ReplicateStatistic:
+    """The same statistics on a bootstrap replicate; missing if its null fit fails."""
+
+    scoring: Scoring
+    template: Callable[[Timeline], Cohort]
+
+    def __call__(self, timeline: Timeline) -> Floats:
+        score = self.scoring.run(self.template(timeline)).score
+        return self.scoring.statistics(score) * (1.0 if score.converged else np.nan)
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The bootstrap's options."""
+
+    n_boot: int
+    seed: Any
+    n_jobs: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        n_boot = self.n_boot
+        if not isinstance(n_boot, Integral) or isinstance(n_boot, bool) or n_boot < 0:
+            raise ValueError(f"n_boot must be a number of replicates, or 0; got {n_boot!r}.")
+
+    def run(self, source: Source, scoring: Scoring, scored: Scored) -> tuple[Floats, Floats, int]:
+        """Return the p-value of each statistic, its Monte Carlo error, and the failures."""
+        observed = scoring.statistics(scored.score)
+        if not self.n_boot:
+            return np.full(len(observed), np.nan), np.full(len(observed), np.nan), 0
+        if not isinstance(source, Cohort):
+            raise ValueError(
+                "The bootstrap needs a History in memory, not a Dask table. To spread its "
+                "replicates over a cluster, run it under joblib.parallel_config(backend='dask')."
+            )
+        from agcarry._models.bootstrap import bootstrap_p_values
+
+        statistic = ReplicateStatistic(scoring, source.template())
+        result = bootstrap_p_values(
+            source, Estimate(scored.null), statistic, observed, **vars(self)
+        )
+        return result.p_values, result.standard_errors, result.n_failed
+
+
+def report_doubts(scored: Scored, with_carryover: Likelihood | None, n_boot: int) -> None:
+    """Warn where the p-value may mislead. ``with_carryover`` is needed only without frailty."""
+    nested.report_trouble(scored.null, "The fit without carryover")
+    frailty = scored.null.evaluation.likelihood.model.frailty
+    if scored.score.phi_known:
+        warn(
+            "Carryover and the frailty variance cannot be told apart here (the full information "
+            "is not positive definite), so the score's variance takes the frailty variance as "
+            "known. The test is conservative; use n_boot for a bootstrap p-value.",
+            StatisticalWarning,
+        )
+    if frailty == "fixed" and not n_boot:
+        warn(
+            "The normal p-value of the fixed-effects test is unreliable with many subjects and "
+            "few events each: its z is biased downwards. Use n_boot (--bootstrap) for a valid "
+            "p-value, or frailty='gamma'.",
+            StatisticalWarning,
+        )
+    if frailty is None and with_carryover is not None:
+        # With carryover in the model, so that carryover alone does not pass for heterogeneity.
+        mixed = with_carryover.with_model(frailty="gamma")
+        estimate = Estimate(maximise(mixed, mixed.start()))
+        if (p := nested.heterogeneity(estimate).p_value) < 0.05:
+            warn(
+                f"Subjects differ in their rates (frailty variance {estimate.phi:.2f}, "
+                f"{p_text(p)}). That looks like carryover to a test without frailty, so this "
+                "result may be spurious. Use frailty='gamma'.",
+                StatisticalWarning,
+            )

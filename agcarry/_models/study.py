@@ -1,0 +1,70 @@
+"""What a carryover test and a profile share: their data, and the fits with carryover."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from agcarry._arrays.arrays import Labels
+from agcarry._arrays.from_timeline import Cohort
+from agcarry._core.solver import Maximum
+from agcarry._models.andersen_gill import AndersenGillFitter
+from agcarry._models.options import check_alpha, thread_count
+from agcarry._models.scoring import Resampling, Scored, Scoring, Source
+from agcarry._rows.transformer import as_history
+from agcarry._rows.windows import outcome_names
+
+
+@dataclass(frozen=True)
+class Study:
+    source: Source
+    scoring: Scoring
+    resampling: Resampling
+    formula: str | None
+    outcome: object
+    alpha: float
+
+    @classmethod
+    def of(
+        cls,
+        history: Any,
+        scoring: Scoring,
+        resampling: Resampling,
+        formula: str | None,
+        strata: str | Sequence[str] | None,
+        outcome: object,
+        alpha: float,
+    ) -> "Study":
+        check_alpha(alpha)
+        outcome = outcome_names(outcome)
+        threads = thread_count(resampling.n_jobs)
+        source = Cohort.learn(as_history(history)._timeline, formula, strata, outcome, threads)
+        return cls(source, scoring, resampling, formula, outcome, alpha)
+
+    def fitter(self, maximum: Maximum, labels: Labels) -> AndersenGillFitter:
+        options = self.scoring.options
+        fitter = AndersenGillFitter(
+            frailty=options.frailty, baseline=options.baseline, ties=options.ties, alpha=self.alpha
+        )
+        return fitter._keep(maximum, labels, robust=options.frailty is None)
+
+    def settings(self, scored: Scored) -> dict[str, Any]:
+        """Return the options and the size of the data, as plain values."""
+        scoring, options = self.scoring, self.scoring.options
+        census, baseline = scored.null.evaluation.likelihood.census, options.baseline
+        return {
+            "window_from": scoring.windows.window_from,
+            "outcome": self.outcome,
+            "formula": self.formula,
+            "strata": list(scored.labels.strata.names),
+            "frailty": options.frailty,
+            "baseline": baseline if isinstance(baseline, str) else list(baseline),
+            "ties": options.ties,
+            "method": scoring.method,
+            "alternative": scoring.alternative,
+            "alpha": self.alpha,
+            "unit": self.source.unit,
+            "n_subjects": census.n_subjects,
+            "n_events": census.n_events,
+            "time_at_risk": census.time_at_risk,
+            "n_boot": self.resampling.n_boot,
+        }
