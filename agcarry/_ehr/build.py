@@ -15,7 +15,7 @@ from agcarry._ehr.follow_up import (
 )
 from agcarry._ehr.screen import Stays, screen_encounters, screen_people, screen_periods
 from agcarry._errors import DataError
-from agcarry._history.audit import Ledger, flow_table, flow_text, settle
+from agcarry._history.audit import Ledger, flow_text, settle
 from agcarry._history.history import History
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Bools, Ints
@@ -40,7 +40,7 @@ def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
         spans = from_first_discharge(export, spans, stays, plan)
     spans = until_death(export, spans, death)
     if not len(spans.person):
-        raise DataError(f"Nobody has any follow-up.\n{flow_text(flow_table(ledgers))}")
+        raise DataError(f"Nobody has any follow-up.\n{flow_text(ledgers)}")
     check_follow_up(export, plan, spans, death)
     _audit_unused(export, spans, stays, observed, death)
 

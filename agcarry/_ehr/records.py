@@ -61,7 +61,9 @@ class Records:
         return as_text(column).cast(pa.string())
 
     def numbers(self, name: str) -> Floats:
-        return np.asarray(pd.to_numeric(self.column(name).astype(object), errors="coerce"), float)
+        codes, distinct = pd.factorize(self.column(name))
+        values = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+        return np.asarray(np.append(values.to_numpy(float), np.nan)[codes])
 
     def reject_unreadable(self) -> None:
         for name, bad in self.unreadable.items():

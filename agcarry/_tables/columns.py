@@ -14,7 +14,7 @@ from agcarry._errors import DataError, first_few
 def as_frame(data: Any, *, what: str) -> pd.DataFrame:
     """Return a pandas or Polars table as a pandas DataFrame; ``what`` names it in errors."""
     library = type(data).__module__.partition(".")[0]
-    if library == "polars" and hasattr(data, "columns"):
+    if library == "polars" and hasattr(data, "collect_schema"):
         data = _from_arrow((data.collect() if hasattr(data, "collect") else data).to_arrow())
     elif library == "pyarrow" and hasattr(data, "column_names"):
         data = _from_arrow(data)

@@ -145,8 +145,12 @@ def _split(line: str, sep: str) -> list[str]:
 
 def _best_separator(lines: list[str]) -> str:
     fits = {sep: _fit([_split(line, sep) for line in lines]) for sep in _SEPARATORS}
-    best = max(fits, key=lambda sep: fits[sep])
-    if not fits[best].named and _fit([_split(line, SPACES) for line in lines]).named:
+    best = max(fits, key=lambda sep: fits[sep][:3])
+    words = [_split(line, SPACES) for line in lines]
+    spaced = _fit(words)
+    # In a file of spaces, a comma in some cell makes a line of data look like a header.
+    misled = spaced.lines > fits[best].lines and _values_in(words[fits[best].header])
+    if spaced.named and (misled or not fits[best].named):
         return SPACES
     return best if fits[best].lines else ","
 
@@ -157,6 +161,7 @@ class _Fit(NamedTuple):
     named: bool  # it yields a row of names, and lines of one width below it
     lines: int  # how many lines have that width, the header included
     width: int
+    header: int = 0
 
 
 def _fit(rows: Sequence[Row]) -> _Fit:
@@ -167,4 +172,4 @@ def _fit(rows: Sequence[Row]) -> _Fit:
     widths = Counter(len(row) for row in [*body, header] if len(row) > 1)
     width, count = widths.most_common(1)[0]
     named = _values_in(header) < len(header) / 2 and count >= min(len(body), 1.5 + len(body) / 4)
-    return _Fit(named, count, width)
+    return _Fit(named, count, width, position)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +17,7 @@ from agcarry._files.source import read_bytes
 from agcarry._tables.binary import binary_format, read_parquet, read_statistical
 from agcarry._tables.delimited import parse_delimited
 from agcarry._tables.layout import SPACES, sniff
-from agcarry._tables.text import as_mask, matches, without
+from agcarry._tables.text import as_mask, matches, trimmed, without
 
 Choose = Callable[[list[str]], list[int]]
 _APPLIES = {
@@ -139,30 +138,17 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.cast(pa.timestamp("us")) if pa.types.is_date(kind) else column
 
 
-def _trimmed(column: Any) -> Any:
-    return without(pc.utf8_trim_whitespace(column), [""])
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    return without(trimmed(column), [""])
 
 
 def _tidy(path: Path, table: pa.Table, names: list[str]) -> pa.Table:
-    columns = [_trimmed(c) if _may_be_padded(c) else c for c in table.columns]
+    columns = [_trimmed(column) for column in table.columns]
     if columns and len(table):
         skip = _holds_no_data(path, columns, names)
         if skip.any():
             columns = [column.filter(pa.array(~skip)) for column in columns]
     return _named(path, columns, names)
-
-
-def _may_be_padded(column: pa.ChunkedArray) -> bool:
-    """Look at each cell's first and last byte, which is far cheaper than trimming."""
-    for chunk in column.chunks:
-        _, offsets, characters = chunk.buffers()
-        if characters is not None and characters.size:
-            edges = np.frombuffer(offsets, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]
-            signed = np.frombuffer(characters, np.int8)  # bytes outside ASCII are negative
-            ends = signed.take(edges[:-1], mode="clip"), signed.take(edges[1:] - 1, mode="clip")
-            if len(chunk) and min(ends[0].min(), ends[1].min()) <= 32:
-                return True
-    return False
 
 
 def _holds_no_data(path: Path, columns: list[pa.ChunkedArray], names: list[str]) -> np.ndarray:

@@ -24,7 +24,21 @@ def as_text(column: pd.Series) -> pa.ChunkedArray:
         levels = as_text(column.cat.categories.to_series())
         return levels.take(pa.array(codes, mask=codes < 0))
     values = pa.array(column.astype("string[pyarrow]").array)
-    return pc.utf8_trim_whitespace(chunked(values))
+    return trimmed(chunked(values))
+
+
+def trimmed(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Strip spaces. A look at each cell's first and last byte usually spares the copy."""
+    width = np.int64 if text.type == pa.large_string() else np.int32
+    for chunk in text.chunks:
+        _, offsets, characters = chunk.buffers()
+        if len(chunk) and characters is not None and characters.size:
+            edges = np.frombuffer(offsets, width, chunk.offset + len(chunk) + 1)[chunk.offset :]
+            signed = np.frombuffer(characters, np.int8)  # bytes outside ASCII are negative
+            ends = (signed.take(at, mode="clip").min() for at in (edges[:-1], edges[1:] - 1))
+            if min(ends) <= ord(" "):
+                return pc.utf8_trim_whitespace(text)
+    return text
 
 
 def chunked(values: Any) -> pa.ChunkedArray:
@@ -33,7 +47,11 @@ def chunked(values: Any) -> pa.ChunkedArray:
 
 def without(text: Any, tokens: Iterable[str]) -> Any:
     """Turn the given tokens into nulls."""
-    found = pc.is_in(text, value_set=pa.array(list(tokens), text.type))
+    tokens = list(tokens)
+    shortest = pc.min(pc.binary_length(text)).as_py()
+    if shortest is None or shortest > max(len(token.encode()) for token in tokens):
+        return text
+    found = pc.is_in(text, value_set=pa.array(tokens, text.type))
     return pc.if_else(found, pa.scalar(None, text.type), text) if pc.any(found).as_py() else text
 
 

@@ -165,13 +165,17 @@ def _compact_dates(numbers: np.ndarray) -> Stamps | None:
     if (head < 1e7).sum() > len(head) / 2:
         return None
     known = ~np.isnan(numbers)
-    whole = np.where(known & (np.abs(numbers) < 1e15), numbers, 0).astype(np.int64)
+    if not known.any():
+        return np.full(len(numbers), "NaT", dtype=STAMP)
+    numbers = np.where(np.abs(numbers) < 1e15, numbers, 0)
+    whole = numbers.astype(np.int64)
+    whole = np.where((whole >= 10**11) & (whole < 10**12), 100 * whole, whole)  # no seconds
     timed = whole >= 10**13  # 20100312083000
     day, clock = np.where(timed, whole // 10**6, whole), np.where(timed, whole % 10**6, 0)
     seconds = clock // 10**4 * 3600 + clock // 100 % 100 * 60 + clock % 100
     stamps = calendar(day // 10**4, day // 100 % 100, day % 100) + seconds.astype("timedelta64[s]")
     plausible = ((day >= 1800_00_00) & (day < 2300_00_00)) | (day == 9999_12_31)
-    stamps[~plausible | (whole != numbers) | (seconds > 86_400)] = np.datetime64("NaT")
+    stamps[~plausible | (numbers % 1 != 0) | (seconds > 86_400)] = np.datetime64("NaT")
     # One eight-digit number in 27 is a date by chance. A few misfits are typing errors.
     return stamps if (~np.isnat(stamps)).sum() >= 0.6 * known.sum() else None
 

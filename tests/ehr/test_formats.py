@@ -1,0 +1,347 @@
+"""Small exports whose answers can be worked out by hand."""
+
+import gzip
+import json
+
+import pandas as pd
+import pytest
+
+import agcarry as ac
+
+YEAR = {"start": "2020-01-01", "end": "2020-12-31"}
+# Person 1 has a stay with a transfer, a readmission and a visit; 2 dies; 3 is never seen.
+PEOPLE = [
+    (1, "F", "1960-01-01", ""),
+    (2, "M", "1950-01-01", "2020-02-10"),
+    (3, "F", "2000-01-01", ""),
+]
+STAYS = [
+    (1, "2020-01-21 00:00", "2020-01-22 12:00", True),
+    (1, "2020-01-11 00:00", "2020-01-13 00:00", True),
+    (1, "2020-01-13 00:00", "2020-01-15 00:00", True),
+    (1, "2020-03-01 09:00", "2020-03-01 10:00", False),
+    (2, "2020-02-01 00:00", "2020-02-03 00:00", True),
+]
+
+
+def table(header, rows):
+    return "\n".join([header, *(",".join(map(str, row)) for row in rows)]) + "\n"
+
+
+def mimic4(stays=STAYS, people=PEOPLE):
+    return {
+        "hosp/admissions.csv": table(
+            "subject_id,admittime,dischtime,admission_type",
+            [(*s[:3], "URGENT" if s[3] else "ELECTIVE") for s in stays],
+        ),
+        "hosp/patients.csv": table(
+            "subject_id,gender,anchor_age,anchor_year,dod",
+            [(i, sex, 2022 - int(born[:4]), 2022, died) for i, sex, born, died in people],
+        ),
+    }
+
+
+def mimic3(stays=STAYS, people=PEOPLE):
+    return {
+        "ADMISSIONS.csv": mimic4(stays)["hosp/admissions.csv"].upper(),
+        "PATIENTS.csv": table("SUBJECT_ID,GENDER,DOB,DOD", people),
+    }
+
+
+def synthea(stays=STAYS, people=PEOPLE):
+    return {
+        "csv/encounters.csv": table(
+            "PATIENT,START,STOP,ENCOUNTERCLASS,CODE",
+            [(*s[:3], "inpatient" if s[3] else "wellness", (*s, 1)[4]) for s in stays],
+        ),
+        "csv/patients.csv": table("Id,GENDER,BIRTHDATE,DEATHDATE", people),
+    }
+
+
+def omop(stays=STAYS, people=PEOPLE, periods=None):
+    files = {
+        "visit_occurrence.csv": table(
+            "person_id,visit_start_date,visit_start_datetime,visit_end_date,visit_end_datetime,"
+            "visit_concept_id",
+            [(i, a[:10], a, b[:10], b, 9201 if kept else 9202) for i, a, b, kept in stays],
+        ),
+        "person.csv": table(
+            "person_id,gender_concept_id,year_of_birth,month_of_birth",
+            [(i, 8532 if sex == "F" else 8507, born[:4], 1) for i, sex, born, _ in people],
+        ),
+        "death.csv": table("person_id,death_date", [(p[0], p[3]) for p in people if p[3]]),
+    }
+    if periods:
+        header = "person_id,observation_period_start_date,observation_period_end_date"
+        files["observation_period.csv"] = table(header, periods)
+    return files
+
+
+def encounter(id, person, start, end, code="IMP", **more):
+    period = {
+        k: v.replace(" ", "T") + ":00Z" * (" " in v) for k, v in (("start", start), ("end", end))
+    }
+    return {
+        "resourceType": "Encounter",
+        "id": str(id),
+        "class": {"code": code},
+        "subject": {"reference": f"Patient/{person}"},
+        "period": period,
+        **more,
+    }
+
+
+def ndjson(resources):
+    return "".join(json.dumps(resource) + "\n" for resource in resources)
+
+
+def fhir(stays=STAYS, people=PEOPLE, extra=()):
+    visits = [encounter(n, *s[:3], "IMP" if s[3] else "AMB") for n, s in enumerate(stays)]
+    patients = [
+        {"resourceType": "Patient", "id": str(i), "birthDate": born}
+        | {"gender": "female" if sex == "F" else "male"}
+        | ({"deceasedDateTime": died} if died else {})
+        for i, sex, born, died in people
+    ]
+    return {
+        "Encounter.000.ndjson": ndjson(visits[:2]),
+        "Encounter.001.ndjson": ndjson([*visits[2:], *extra]),
+        "Patient.ndjson": ndjson(patients),
+        "Coverage.ndjson": ndjson([{"resourceType": "Coverage", "class": [], "type": {}}]),
+    }
+
+
+FORMATS = {mimic4: "urgent", mimic3: "URGENT", synthea: "inpatient", omop: 9201, fhir: "IMP"}
+
+
+@pytest.fixture
+def read(tmp_path_factory):
+    def read(files, **options):
+        folder = tmp_path_factory.mktemp("export")
+        for name, content in files.items():
+            (folder / name).parent.mkdir(exist_ok=True, parents=True)
+            (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return ac.read_ehr(folder, **options)
+
+    return read
+
+
+def totals(history):
+    return history.n_subjects, history.n_events, pytest.approx(history.time_at_risk)
+
+
+def fate(history, position):
+    return history.audit.iloc[position][["status", "reason"]].str.cat(sep=": ")
+
+
+@pytest.mark.parametrize("layout", FORMATS)
+def test_calendar_window(read, layout):
+    history = read(layout(), **YEAR, classes=FORMATS[layout])
+    assert totals(history) == (3, 3, (366 - 5.5) + (41 - 2) + 366)
+    first = ac.CountingProcessTransformer(7).fit_transform(history).drop_duplicates("id")
+    assert first["sex"].tolist() == ["female", "male", "female"]
+    assert first["age"].tolist() == pytest.approx([60, 70, 20], abs=0.01)
+    statuses = ["event", "event", "merged", "excluded", "event", "kept", "kept", "kept"]
+    assert history.audit["status"].tolist()[:8] == statuses
+    kept, left_out = (line for line in repr(history).splitlines() if "classes" in line)
+    assert (kept[-2:], left_out[-2:]) == (" 4", " 1")
+
+
+@pytest.mark.parametrize("layout", FORMATS)
+def test_horizon_starts_when_the_first_episode_ends(read, layout):
+    history = read(layout(), horizon=30, classes=[FORMATS[layout]])
+    assert totals(history) == (2, 1, (30 - 1.5) + 8)
+    assert fate(history, 7) == "excluded: no discharge to follow from"
+
+
+@pytest.mark.parametrize("layout", FORMATS)
+def test_follow_up_is_never_invented(read, layout):
+    with pytest.raises(ac.DataError, match=r"horizon=N.*start and end.*2020-01-11 to 2020-03-01"):
+        read(layout(), start="2020-01-01")
+
+
+@pytest.mark.parametrize("layout", FORMATS)
+def test_faults_stop_the_run_or_are_dropped(read, layout):
+    faults = [
+        (1, "2020-06-05 10:00", "2020-06-01 10:00", True),
+        (2, "2020-09-01 10:00", "2020-09-02 10:00", True),
+        (9, "2020-06-01 10:00", "2020-06-02 10:00", True),
+        (1, "2020-02-31 10:00", "2020-03-02 10:00", True),
+    ]
+    files, options = layout(STAYS + faults), {**YEAR, "classes": FORMATS[layout]}
+    with pytest.raises(
+        ac.DataError, match=r"(?s)id 9.*2020-02-31.*is before.*after the person's death"
+    ):
+        read(files, **options)
+    with pytest.warns(ac.DataWarning, match="dropped"):
+        history = read(files, **options, on_invalid="drop")
+    assert totals(history) == (3, 3, 765.5)
+    assert history.audit["status"].tolist()[5:9] == ["invalid"] * 4
+
+
+def test_horizon_with_a_window_and_with_recovery(read):
+    options = {"horizon": 30, "classes": "urgent"}
+    assert totals(read(mimic4(), **options, start="2020-01-16", end="2020-01-31")) == (1, 0, 9.5)
+    assert totals(read(mimic4(), **options, recovery=6)) == (2, 0, 24 + 2)
+
+
+def test_a_window_includes_its_last_day_and_no_more(read):
+    stays = [(1, "2020-12-31", "2020-12-31", True), (3, "2021-01-01", "2021-01-01", True)]
+    assert read(mimic4(stays), **YEAR).audit["status"].tolist()[:2] == ["event", "excluded"]
+
+
+def test_children_enter_at_birth(read):
+    people = [*PEOPLE[:2], (3, "F", "2020-12-22", ""), (4, "F", "2021-03-01", "")]
+    assert totals(read(synthea(people=people), **YEAR, classes="inpatient")) == (3, 3, 409.5)
+
+
+def test_omop_periods_are_the_default_and_bound_the_rest(read):
+    periods = [
+        (1, "2020-01-01", "2020-01-16"),
+        (1, "2020-01-25", "2020-01-31"),
+        (1, "2020-01-28", "2020-02-03"),
+        (2, "2020-01-01", "2020-12-31"),
+    ]
+    files = omop(periods=periods)
+    history = read(files, classes="inpatient")
+    assert totals(history) == (2, 2, (16 - 4 + 10) + 39)
+    assert "between observation periods" in fate(history, 0)
+    assert fate(history, 7) == "excluded: no observation period"
+    assert totals(read(files, classes=9201, end="2020-01-26")) == (2, 1, 14 + 26)
+    assert totals(read(files, classes=9201, horizon=15)) == (2, 0, (2 + 5) + 8)
+
+
+def test_omop_oddities(read):
+    stays = [(2, "2020-02-20 08:00", "2020-02-20 09:00", True)]
+    stays += [(3, "2020-05-01 08:00", "2020-05-01 00:00", True)]
+    files = omop(stays)
+    files["death.csv"] += "2,2020-02-09\n2,2020-02-10\n"
+    history = read(files, **YEAR)
+    assert totals(history) == (3, 1, 366 + 41 + 366)
+    assert fate(history, 0) == "excluded: dated within 60 days after death"
+    assert history.audit["status"].tolist()[-3:] == ["kept", "unused", "duplicate"]
+
+
+def test_synthea_death_certificates_and_local_dates_of_death(read):
+    stays = [(2, "2020-02-20 08:00", "2020-02-20 09:00", False, 308646001)]
+    stays += [(2, "2020-02-11 03:00", "2020-02-11 04:00", True)]
+    history = read(synthea(stays), **YEAR)
+    assert "death certificate" in fate(history, 0)
+    assert history.n_events == 1
+
+
+def test_mimic_organ_donors_and_masked_ages(read):
+    files = mimic3(people=[(2, "M", "1720-02-01", "2020-02-10")])
+    files["ADMISSIONS.csv"] = table(
+        "subject_id,admittime,dischtime,deathtime,admission_type",
+        [
+            (2, "2020-02-01 06:00", "2020-02-10 06:00", "2020-02-10 06:00", "URGENT"),
+            (2, "2020-02-10 09:00", "2020-02-10 06:00", "2020-02-10 06:00", "URGENT"),
+        ],
+    )
+    history = read(files, **YEAR)
+    assert "organ-donor" in fate(history, 1)
+    rows = ac.CountingProcessTransformer(7).fit_transform(history)
+    assert (rows["stop"].max(), round(rows["age"][0])) == (40.25, 91)
+
+
+def test_fhir_details(read):
+    later, earlier = ({"lastUpdated": f"2021-01-0{day}T00:00:00Z"} for day in (2, 1))
+    zones = {"start": "2020-11-01T01:30:00-04:00", "end": "2020-11-01T01:00:00-05:00"}
+    extra = [
+        encounter("a", 3, "2020-04-01 00:00", "2020-04-09 00:00", status="cancelled"),
+        encounter("b", 3, "2020-05-01 00:00", "2020-05-03 00:00", meta=later),
+        encounter("b", 3, "2020-05-01 00:00", "2020-05-09 00:00", meta=earlier),
+        encounter("c", 3, "2020-04-30 20:00", "2020-04-30 23:00", "EMER")
+        | {"partOf": {"reference": "https://example.org/fhir/Encounter/b/_history/2"}},
+        encounter("d", 3, "2020-06-01 12:00", "2020-06-01"),
+        encounter("e", 3, "", "") | {"period": zones, "subject": {"reference": "urn:uuid:3"}},
+        {"resourceType": "Coverage", "class": [], "type": {}},
+    ]
+    history = read(fhir([], PEOPLE[2:], extra), **YEAR)
+    assert totals(history) == (1, 3, 366 - 2 - 0.5 - 1 / 48)
+    statuses = ["excluded", "event", "duplicate", "merged", "event", "event", "kept", "unused"]
+    assert history.audit["status"].tolist() == statuses
+    assert read(fhir([], PEOPLE[2:], extra), **YEAR, classes="emergency").n_events == 1
+
+
+def test_fhir_vague_deaths(read):
+    noon = encounter(1, 2, "2020-02-01 12:00", "2020-02-02 12:00")
+    assert read(fhir([], [(2, "M", "1950", "2020-02")], [noon]), **YEAR).time_at_risk == 60 - 1
+    files = fhir()
+    files["Patient.ndjson"] = files["Patient.ndjson"].replace('"3",', '"3","deceasedBoolean":true,')
+    with pytest.warns(ac.DataWarning, match="dead with no date.*id 3"):
+        read(files, **YEAR)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ('{"resourceType": "Encounter", "id": "x', "Line 4 of .* not valid JSON"),
+        ('{"resourceType": "Encounter", "class": [{}]}', "Line 4 of .* not a FHIR R4"),
+        ('{"a":' * 5000 + "1" + "}" * 5000, "Line 4 of .* 100 levels"),
+    ],
+    ids=["cut short", "R5", "deep"],
+)
+def test_fhir_refusals_name_the_line(read, line, cause):
+    files = fhir()
+    files["Encounter.001.ndjson"] += line
+    with pytest.raises(ac.DataError, match=cause):
+        read(files, **YEAR)
+
+
+def test_brackets_in_text_are_not_nesting(read):
+    visit = encounter("x", 3, "2020-05-01 00:00", "2020-05-03 00:00", note='\\"' + "[{" * 500)
+    assert read(fhir([], extra=[visit]), **YEAR).n_events == 1
+
+
+def test_compressed_recoded_split_and_parquet_tables(read, tmp_path):
+    files = omop()
+    expected = totals(read(files, **YEAR))
+    (tmp_path / "visits.csv").write_text(files["visit_occurrence.csv"])
+    dates = ["visit_start_date", "visit_start_datetime", "visit_end_datetime"]
+    visits = pd.read_csv(tmp_path / "visits.csv", parse_dates=dates)
+    other = {
+        "cdm/Visit_Occurrence/part-0.snappy.parquet": visits[:2].to_parquet(),
+        "cdm/Visit_Occurrence/part-1.snappy.parquet": visits[2:].to_parquet(),
+        "cdm/PERSON.CSV.GZ": gzip.compress(files["person.csv"].upper().encode("utf-16")),
+        "cdm/death.tsv": files["death.csv"].replace(",", "\t"),
+    }
+    history = read(other, **YEAR)
+    assert totals(history) == expected
+    assert history.audit["row"][2] == "part-1.snappy.parquet:1"
+    recoded = {f"{name}.gz": gzip.compress(text.encode("utf-16")) for name, text in fhir().items()}
+    assert totals(read(recoded, **YEAR)) == expected
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "message"),
+    [
+        (synthea(), {"classes": "inpatent"}, "Did you mean 'inpatient'.*inpatient 4, wellness 1"),
+        (omop(), {"classes": [262]}, r"No encounter has the class '262'.*9201 \(inpatient\) 4"),
+        (omop() | synthea(), {}, "several formats"),
+        (mimic4() | mimic3(), {}, "more than one admissions table"),
+        ({"admissions.csv": mimic3()["ADMISSIONS.csv"]}, {}, "no patients table"),
+        ({"admissions.csv": "subject_id,admit_tm\n1,2\n"}, {}, "Did you mean 'admit_tm'"),
+        (mimic4(people=[*PEOPLE, (1, "M", "1960", "")]), {}, "disagree"),
+        (mimic4(), {"start": "1800-01-01", "end": "1800-02-01"}, "Nobody has any follow-up"),
+        (mimic4(), {"end": "2019-01-01"}, "before start"),
+        (mimic4(), {"start": 2020}, "must be a date"),
+        (mimic4(), {"horizon": 0}, "above 0"),
+        (mimic4(), {"format": "epic"}, "format must be one of"),
+    ],
+)
+def test_refusals(read, files, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(files, **(YEAR | options))
+
+
+def test_follow_up_that_the_data_cannot_support_is_flagged(read):
+    days = pd.date_range("2020-01-01", "2020-12-31", freq="2D").strftime("%Y-%m-%d")
+    files = synthea([(1, day, day, True) for day in days])
+    with pytest.warns(ac.StatisticalWarning, match="outside the export's encounters"):
+        read(files, start="2020-01-01", end="2021-12-31")
+    with pytest.warns(ac.StatisticalWarning, match="deaths for only 365 days"):
+        read(mimic4(), horizon=730)
+    with pytest.warns(ac.StatisticalWarning, match="shifted"):
+        read(mimic4([(1, "2150-01-05", "2150-01-06", True)]), start="2150-01-01", end="2151-01-01")
