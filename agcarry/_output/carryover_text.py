@@ -55,6 +55,7 @@ def window_table(result: Result) -> Table:
 def notes(result: Result) -> list[str]:
     """Return the lines below the table: the overall test, the frailty, the data and the model."""
     lines, windows, fit = [], result["windows"], result.get("fit")
+    fit = None if "best_delta" in result else fit
     if fit and len(windows) == 1:
         lines.append(f"Score variance {windows[0]['variance']:,.3f}, z = {windows[0]['z']:.2f}.")
     elif fit:
@@ -104,3 +105,7 @@ def carryover_text(result: Result) -> str:
 
 def profile_text(result: Result) -> str:
     return _text(profile_finding(result), result)
+
+
+def result_text(result: Result) -> str:
+    return profile_text(result) if "best_delta" in result else carryover_text(result)

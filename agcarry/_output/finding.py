@@ -98,3 +98,7 @@ def profile_finding(result: Result) -> str:
         length = length_text(best["delta"], result["unit"])
         sentences.append(f"The best-supported window is {length}; {doubt}.")
     return " ".join([*sentences, _counts(result, best, best["delta"])])
+
+
+def finding(result: Result) -> str:
+    return profile_finding(result) if "best_delta" in result else carryover_finding(result)

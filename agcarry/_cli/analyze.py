@@ -1,0 +1,152 @@
+"""``agcarry analyze``: test for carryover, and estimate it."""
+
+import secrets
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agcarry._cli.inputs import NUMBERS, history_input
+from agcarry._cli.main import printable
+from agcarry._cli.outputs import STDOUT, check_targets, save
+from agcarry._cli.source import Source
+from agcarry._version import __version__
+
+_BASELINES = ("semiparametric", "constant", "power_law")
+_DEFAULT_DELTA = (14,)
+
+
+def _choice(name: str, choices: list[str], help: str) -> Any:
+    return click.option(
+        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
+    )
+
+
+def _baseline(ctx: Any, param: Any, given: str) -> str | tuple[float, ...]:
+    if (name := given.replace("-", "_")) in _BASELINES:
+        return name
+    try:
+        return NUMBERS.convert(given, param, ctx)
+    except click.BadParameter:
+        raise click.BadParameter(
+            f"{given!r} is not {', '.join(_BASELINES)} or cut points such as 90,180."
+        ) from None
+
+
+def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
+    return [name.strip() for listed in given for name in listed.split(",")] or None
+
+
+@click.command()
+@click.option(
+    "--delta",
+    type=NUMBERS,
+    metavar="TIME[,TIME...]",
+    help="The length of the window after each event. Several are each tried, with one p-value "
+    "that allows for the search.  [default: 14]",
+)
+@click.option(
+    "--bands",
+    type=NUMBERS,
+    metavar="TIME,TIME...",
+    help="Or the ends of bands in one model: 7,30 gives (0, 7] and (7, 30].",
+)
+@click.option("--by-type", is_flag=True, help="Give each type of earlier event its own window.")
+@click.option(
+    "--outcome", multiple=True, metavar="TYPE", help="Count only this type. May be repeated."
+)
+@_choice("--window-from", ["return", "resolution", "onset"], "When the window opens.")
+@click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
+@click.option("--formula", help="The covariates to adjust for, such as 'trt + age'.")
+@click.option(
+    "--strata",
+    multiple=True,
+    callback=_names,
+    metavar="COLUMN[,COLUMN...]",
+    help="Give each value of these covariates its own baseline.",
+)
+@_choice("--frailty", ["gamma", "lognormal", "fixed", "none"], "How subjects' rates differ.")
+@click.option(
+    "--baseline",
+    default="semiparametric",
+    show_default=True,
+    callback=_baseline,
+    metavar="NAME|TIME,...",
+    help="semiparametric, constant, power_law, or the cut points of constant pieces.",
+)
+@_choice("--ties", ["breslow", "efron"], "The rule for tied event times.")
+@_choice("--method", ["efficient", "appendix"], "Expected from the fit, or as the paper prints it.")
+@_choice("--alternative", ["two-sided", "greater", "less"], "greater tests for a raised rate only.")
+@click.option(
+    "--alpha", default=0.05, show_default=True, help="The test's level; 0.05 gives 95% intervals."
+)
+@click.option(
+    "--bootstrap",
+    "n_boot",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Add a bootstrap p-value from this many replicates.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Repeat a bootstrap.  [default: drawn, and reported]",
+)
+@click.option("--jobs", "n_jobs", type=int, metavar="N", help="Threads, and bootstrap workers.")
+@click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@history_input()
+def analyze(source: Source, as_json: bool, **given: Any) -> None:
+    """Test whether an event raises the risk of the next one.
+
+    DATA is a file of intervals, a file of episodes, or the folder of a MIMIC, OMOP, Synthea or
+    FHIR export.
+    """
+    options = _checked(given)
+    check_targets([STDOUT, source.audit], source.inputs)
+
+    from agcarry._models.analysis import analyse, noting_warnings
+    from agcarry._output.carryover_text import result_text
+
+    noted: list[dict[str, str]] = []
+    with noting_warnings(noted):
+        history = source.load()
+        analyses = analyse(history, progress=source.progress, **options)
+    outputs: dict[Path, Any] = {}
+    if as_json:
+        outputs[STDOUT] = {
+            "version": __version__,
+            "options": options,
+            "by": options["by"],
+            "results": [analysis.to_dict() for analysis in analyses],
+            "flow": history.flow,
+            "warnings": noted,
+        }
+    else:
+        blocks = [
+            (f"== {one.title} ==\n" if one.title else "") + result_text(one.result)
+            for one in analyses
+        ]
+        outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
+    save(outputs, inputs=source.files)
+
+
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
+    """Refuse options that do not go together, and spell the rest as the Python functions do."""
+    delta, bands, seed = given["delta"], given["bands"], given["seed"]
+    if delta and bands:
+        raise click.UsageError(
+            "Give --delta (windows that are tried one at a time) or --bands (one model), not both."
+        )
+    if given["by_type"] and len(delta or ()) > 1:
+        raise click.UsageError("--by-type takes one --delta, or --bands.")
+    if seed is not None and not given["n_boot"]:
+        raise click.UsageError("--seed needs --bootstrap N: nothing else is random.")
+    return given | {
+        "delta": None if bands else delta or _DEFAULT_DELTA,
+        "frailty": None if given["frailty"] == "none" else given["frailty"],
+        "outcome": list(given["outcome"]) or None,
+        "seed": secrets.randbelow(10**9) if given["n_boot"] and seed is None else seed,
+    }
