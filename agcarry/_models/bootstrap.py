@@ -7,11 +7,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agcarry._arrays.from_timeline import Cohort
+from agcarry._core.estimate import Estimate
 from agcarry._errors import DataError, StatisticalWarning, warn
 from agcarry._history.timeline import Timeline
+from agcarry._models.null_model import null_model
 from agcarry._simulation.batches import run_replicates
 from agcarry._simulation.design import Seed, check_count
-from agcarry._simulation.replicates import NullModel, null_replicates
+from agcarry._simulation.replicates import null_replicates
 from agcarry._typing import Floats, Ints
 
 Statistic = Callable[[Timeline], ArrayLike]
@@ -35,8 +38,8 @@ class Bootstrap:
 
 
 def bootstrap_p_values(
-    timeline: Timeline,
-    null: NullModel,
+    cohort: Cohort,
+    null: Estimate,
     statistic: Statistic,
     observed: ArrayLike,
     *,
@@ -54,7 +57,8 @@ def bootstrap_p_values(
     """
     check_count("n_boot", n_boot)
     values = np.atleast_1d(np.asarray(observed, dtype=float))
-    replicate = partial(_replicate, null_replicates(timeline, null).draw, statistic, values.size)
+    draw = null_replicates(*null_model(cohort, null)).draw
+    replicate = partial(_replicate, draw, statistic, values.size)
     found = run_replicates(
         replicate, n_boot, seed=seed, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )

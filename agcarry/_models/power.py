@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from scipy.stats import binomtest
 
 from agcarry._arrays.from_timeline import Cohort
-from agcarry._core.score import null_fit, score_at
 from agcarry._errors import DataError, StatisticalWarning, check_choice, counted, first_few, warn
 from agcarry._history.timeline import Timeline
 from agcarry._models.options import ModelOptions, check_alpha
+from agcarry._models.scoring import Scoring
 from agcarry._rows.windows import Windows, window_lengths
 from agcarry._simulation.batches import run_replicates
 from agcarry._simulation.design import Design, Seed, check_count
@@ -81,20 +81,14 @@ class _Study:
     """A design, and the test that will be applied to it."""
 
     design: Design
-    windows: Windows
-    options: ModelOptions
+    scoring: Scoring
     formula: str | None
-    alternative: str
 
     def p_value(self, timeline: Timeline) -> float:
-        arrays = Cohort.learn(timeline, self.formula).arrays(self.windows)
-        tested = len(self.windows.names(timeline.types))
-        score = score_at(null_fit(self.options.likelihood(arrays), tested), tested)
+        score = self.scoring.run(Cohort.learn(timeline, self.formula)).score
         if not (score.converged and (score.covariance.diagonal() > 0).all()):
             return np.nan
-        if self.alternative == "two-sided":
-            return score.p_value
-        return float(ndtr(score.z[0] if self.alternative == "less" else -score.z[0]))
+        return float(self.scoring.p_values(score.z)[0]) if len(score.z) == 1 else score.p_value
 
     def replicate(self, n_subjects: int, rng: np.random.Generator) -> tuple[float, int]:
         timeline, _ = self.design.draw_timeline(rng, n_subjects)
@@ -177,7 +171,8 @@ def power(
     check_alpha(alpha)
     check_count("n_sim", n_sim)
     check_choice("test_frailty", test_frailty, ("gamma", "lognormal", None))
-    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
+    options = ModelOptions.checked(test_frailty, baseline, "breslow")
+    study = _Study(truth, Scoring(windows, options, alternative=alternative), formula)
     if alternative != "two-sided" and (len(edges) > 1 or windows.by_type):
         raise ValueError("The joint test of several bands or types is two-sided only.")
     if n_subjects is None:
@@ -187,8 +182,7 @@ def power(
         raise ValueError("Give n_subjects to find the power, or target to find the size: not both.")
     else:
         check_count("n_subjects", n_subjects)
-    options = ModelOptions.checked(test_frailty, baseline, "breslow")
-    study, rng = _Study(truth, windows, options, formula, alternative), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     # A faulty formula is the caller's to mend, and not a thousand failed studies.
     Cohort.learn(truth.draw_timeline(rng, n_subjects or 200)[0], formula)
 

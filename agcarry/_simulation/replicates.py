@@ -105,14 +105,10 @@ class _Replicates:
     """What both ways of drawing share: the follow-up, and the episodes that stay."""
 
     def __init__(self, timeline: Timeline, redrawn: Bools) -> None:
-        segments = timeline.segments
         self._timeline, self._periods = timeline, periods_of(timeline)
         self._kept = _take(timeline.episodes, ~redrawn)
         self._step = grid_step(timeline)
-        # Time out of risk after a redrawn episode is free again. The last entry serves episode -1.
-        self._free = segments.at_risk | (
-            segments.observed & np.append(redrawn, False)[segments.episode]
-        )
+        self._free = free_segments(timeline, redrawn)
 
     def _with(self, drawn: Episodes) -> Timeline:
         original, subjects = self._timeline, self._timeline.subjects
@@ -140,7 +136,7 @@ class ParametricReplicates(_Replicates):
     """New frailties and events from the null model; durations and types from those observed."""
 
     def __init__(self, timeline: Timeline, null: NullModel) -> None:
-        episodes, redrawn = timeline.episodes, _modelled(timeline, null)
+        episodes, redrawn = timeline.episodes, modelled_episodes(timeline, null.outcome)
         super().__init__(timeline, redrawn)
         self._null = null
         self._clock = SegmentClock(timeline, null.risk * self._free, null.stratum, null.baselines)
@@ -178,7 +174,7 @@ class ConditionalReplicates(_Replicates):
         last_at_risk = np.full(len(timeline.subjects.exit), -np.inf)
         last_at_risk[segments.subject[segments.at_risk]] = segments.stop[segments.at_risk]
         final = episodes.onset >= last_at_risk[episodes.subject]
-        redrawn = _modelled(timeline, null) & ~final
+        redrawn = modelled_episodes(timeline, null.outcome) & ~final
         super().__init__(timeline, redrawn)
         self._own = _take(episodes, redrawn)
         span = np.array([segments.start.min(), segments.stop.max()])
@@ -248,11 +244,19 @@ def null_replicates(
     return kind(timeline, null)
 
 
-def _modelled(timeline: Timeline, null: NullModel) -> Bools:
+def modelled_episodes(timeline: Timeline, outcome: tuple[int, ...] | None) -> Bools:
+    """Flag the episodes whose onsets are the model's events."""
     episodes = timeline.episodes
-    if null.outcome is None:
+    if outcome is None:
         return episodes.counted
-    return episodes.counted & np.isin(episodes.type, null.outcome)
+    return episodes.counted & np.isin(episodes.type, outcome)
+
+
+def free_segments(timeline: Timeline, redrawn: Bools) -> Bools:
+    """Flag the segments that would be at risk without the ``redrawn`` episodes."""
+    segments = timeline.segments
+    after_one = np.append(redrawn, False)[segments.episode]  # the last entry serves episode -1
+    return segments.at_risk | (segments.observed & after_one)
 
 
 def _fields(episodes: Episodes) -> list[np.ndarray]:

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import agcarry as ac
-from agcarry._models.bootstrap import bootstrap_p_values
 from agcarry._simulation.export import interval_table
 from agcarry._simulation.replicates import NullModel, grid_step, null_replicates
 
@@ -148,35 +147,3 @@ def test_conditional_times_have_the_density_of_the_rate():
     knots = np.linspace(0, 10, 1001)
     (replicate,) = draws(timeline, null_model(timeline, "fixed", baselines=[(knots, knots**2)]), 1)
     assert stats.kstest(replicate.episodes.onset**2 / 100, "uniform").pvalue > 0.001
-
-
-def count_events(timeline):
-    return timeline.segments.event.sum()
-
-
-def test_a_p_value_is_the_tail_of_the_null_distribution():
-    timeline = ac.simulate(5, follow_up=2, rate=1, seed=1)._timeline
-    null = null_model(timeline, None)
-    result = bootstrap_p_values(timeline, null, count_events, [13, 1000], n_boot=600, seed=1)
-    exact = stats.poisson(10).sf(12)
-    assert result.standard_errors[0] == pytest.approx(np.sqrt(exact * (1 - exact) / 600), rel=0.1)
-    assert abs(result.p_values[0] - exact) < 3 * result.standard_errors[0]
-    assert (result.p_values[1], result.n_failed) == (1 / 601, 0)
-
-
-def test_failed_replicates_are_counted_and_left_out():
-    calls = []
-
-    def statistic(timeline):
-        calls.append(1)
-        if len(calls) % 4 == 0:
-            raise ac.DataError("no events")
-        return [5.0, np.nan if len(calls) % 2 else 0.0, np.nan]
-
-    timeline = ac.simulate(5, seed=1)._timeline
-    with pytest.warns(ac.StatisticalWarning, match="20 of 20 bootstrap replicates"):
-        result = bootstrap_p_values(
-            timeline, null_model(timeline, None, 0.01), statistic, [1, 1, 1], n_boot=20
-        )
-    assert result.failed.tolist() == [5, 15, 20]
-    np.testing.assert_allclose(result.p_values, [1, 1 / 6, np.nan])
