@@ -14,7 +14,6 @@ from agcarry._history.audit import Ledger, settle
 from agcarry._history.labels import match_ids
 from agcarry._history.ordering import firsts, latest, sort_order
 from agcarry._history.timeline import Timeline
-from agcarry._tables.text import is_blank
 from agcarry._typing import Floats, Ints
 
 
@@ -77,7 +76,7 @@ def _valid_measurements(
     """Return the rows, subjects and times of the measurements that can apply, sorted."""
     subjects = timeline.subjects
     subject = match_ids(ledger.ids, subjects.ids)
-    ledger.reject(is_blank(ledger.ids), f"{ledger.ids.name!r} is missing", "Fill in the id.")
+    inputs.reject_blank_ids(ledger, subject)
     given = inputs.read_times({"": (ledger, column)}, dayfirst=dayfirst, on_invalid=on_invalid)[""]
     inputs.reject_missing_times(ledger, given, column.name)
     strangers = ledger.mark(subject < 0, "excluded", "the subject is not in the history")

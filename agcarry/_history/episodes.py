@@ -14,7 +14,6 @@ from agcarry._history.labels import match_ids, used_types
 from agcarry._history.merging import merge_records
 from agcarry._history.ordering import sort_order
 from agcarry._history.timeline import Episodes, Timeline
-from agcarry._tables.text import is_blank
 from agcarry._typing import Floats, Ints
 
 
@@ -114,13 +113,10 @@ def _valid_records(
     kind: Ints,
 ) -> _Records:
     listed = match_ids(ledger.ids, follow_up.listed)
-    unknown = np.flatnonzero(listed < 0)
-    id_name = ledger.ids.name
-    blank = is_blank(ledger.ids.iloc[unknown])
-    ledger.reject(unknown[blank], f"{id_name!r} is missing", "Fill in the id.")
+    inputs.reject_blank_ids(ledger, listed)
     ledger.reject(
-        unknown,
-        f"{id_name!r} has no follow-up in the subjects table",
+        listed < 0,
+        f"{ledger.ids.name!r} has no follow-up in the subjects table",
         "Add those subjects, and check that both tables spell ids alike.",
     )
     inputs.reject_missing_times(ledger, times["onset_col"], names["onset_col"])

@@ -42,8 +42,13 @@ def is_flag(column: pd.Series) -> bool:
         flags = parse_events(given)
     except DataError:
         return False
-    # Blanks and a few 1s may be deaths at time 1.
-    return len(given) > 0 and not (blank.any() and flags.all() and column.dtype.kind in "iuf")
+    if len(given) and blank.any() and flags.all() and column.dtype.kind in "iuf":
+        raise DataError(
+            f"Column {column.name!r} holds only 1s and blanks, which could be a flag for death or "
+            "deaths at time 1. For a flag, write 0 for the living; for times, end those subjects' "
+            "follow-up at 1 and give a flag."
+        )
+    return len(given) > 0
 
 
 def read_follow_up(

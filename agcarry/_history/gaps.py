@@ -66,6 +66,7 @@ def read_gaps(
         f"a gap follows a censored one ({event_col!r} is 0)",
         "Only a subject's last gap can be censored; check order_col or the order of the rows.",
     )
+    inputs.reject_after_death(ledger, rows, subject[rows], death, death_col)
     # Once a gap is missing, nothing says when the later ones began.
     ledger.mark(
         rows[_cumulative(~ledger.open[rows], subject[rows]) > 0],

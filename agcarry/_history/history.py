@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import check_choice, counted, first_few
+from agcarry._errors import check_choice
 from agcarry._history.audit import (
     ON_INVALID,
     STATUSES,
@@ -17,6 +17,7 @@ from agcarry._history.audit import (
     flow_text,
 )
 from agcarry._history.covariates import add_covariates
+from agcarry._history.describe import describe
 from agcarry._history.episodes import read_episodes
 from agcarry._history.gaps import read_gaps
 from agcarry._history.inputs import duration
@@ -359,19 +360,7 @@ class History:
         return flow_table(self._ledgers)
 
     def __repr__(self) -> str:
-        timeline = self._timeline
-        total = (
-            f"{self.time_at_risk:,.0f}" if self.time_at_risk >= 1e4 else f"{self.time_at_risk:,g}"
-        )
-        exposure = f"{total} {timeline.unit} at risk" if timeline.unit else f"time at risk {total}"
-        counts = [counted(self.n_subjects, "subject"), counted(self.n_events, "event"), exposure]
-        if deaths := int(timeline.subjects.died.sum()):
-            counts.append(counted(deaths, "death"))
-        lines = [f"History: {', '.join(counts)}"]
-        for label, names in (("event types", timeline.types), ("covariates", timeline.covariates)):
-            if listed := first_few(names, limit=12):
-                lines.append(f"{label}: {listed}")
-        return "\n".join([*lines, self._flow_text()]).rstrip()
+        return f"{describe(self._timeline, self.time_at_risk)}\n{self._flow_text()}".rstrip()
 
     def _flow_text(self) -> str:
         return flow_text(self._ledgers)

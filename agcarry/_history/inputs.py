@@ -97,6 +97,31 @@ def reject_missing_ids(ledger: Ledger, subject: Ints) -> None:
     ledger.reject(subject < 0, f"{ledger.ids.name!r} is missing", "Fill in the id.")
 
 
+def reject_blank_ids(ledger: Ledger, matched: Ints) -> None:
+    """Of the records whose id matched nobody, reject those that have no id at all."""
+    unknown = np.flatnonzero(matched < 0)
+    blank = unknown[is_blank(ledger.ids.iloc[unknown])]
+    ledger.reject(blank, f"{ledger.ids.name!r} is missing", "Fill in the id.")
+
+
+def reject_after_death(
+    ledger: Ledger, rows: Ints, subject: Ints, death: Bools, name: str | None
+) -> None:
+    """Reject sorted rows that follow a death. A flag on all of a subject's rows means the last."""
+    died = death[rows]
+    if not died.any():
+        return
+    first = firsts(subject)
+    group = np.cumsum(first) - 1
+    earlier = np.cumsum(died, dtype=np.intp) - died
+    on_all = np.bincount(group, weights=~died) == 0
+    ledger.reject(
+        rows[(earlier > earlier[first][group]) & ~on_all[group]],
+        f"follow-up after a death in {name!r}",
+        "Flag death on the subject's last row, or on all of their rows.",
+    )
+
+
 def per_subject(ledger: Ledger, subject: Ints, n: int, times: Times, name: str | None) -> Times:
     """Reduce a time that is repeated on each of a subject's lines; reject disagreement."""
     rows = np.flatnonzero(ledger.open & ~np.isnan(times))

@@ -72,7 +72,8 @@ def read_intervals(
 
     origin = _origin(ledger, subject, len(ids), times, origin_col)
     spans, tolerance = _checked_spans(ledger, frame, subject, times, origin, named)
-    spans = _end_at_death(ledger, spans, death, death_col)
+    inputs.reject_after_death(ledger, spans.row, spans.subject, death, death_col)
+    spans = spans.still_open(ledger)
     settle([ledger], on_invalid)
     if not len(spans.row):
         raise inputs.nobody_left(ledger)
@@ -141,23 +142,6 @@ def _checked_spans(
     copies = inputs.repeats(frame, spans.row, spans.subject, spans.start)
     ledger.reject(spans.row[copies], "an exact copy of another row", "Keep one of each.")
     return reject_overlaps(ledger, spans.select(~copies), tolerance), tolerance
-
-
-def _end_at_death(ledger: Ledger, spans: Spans, death: Bools, death_col: str | None) -> Spans:
-    """Reject rows after a death. A flag on all of a subject's rows means death at the last."""
-    if not death[spans.row].any():
-        return spans
-    died = death[spans.row]
-    first = firsts(spans.subject)
-    group = np.cumsum(first) - 1
-    earlier = np.cumsum(died, dtype=np.intp) - died
-    on_all = np.bincount(group, weights=~died) == 0
-    ledger.reject(
-        spans.row[(earlier > earlier[first][group]) & ~on_all[group]],
-        f"follow-up after a death in {death_col!r}",
-        "Flag death on the subject's last row, or on all of their rows.",
-    )
-    return spans.still_open(ledger)
 
 
 def episodes_of(

@@ -140,6 +140,7 @@ def test_ids_match_across_types(dtype, other):
         (onsets(5), people(id=[1, 1], entry=[0, 9]), {}, "overlapping"),
         (onsets(5), people(id=[1, 1], d=[8, 9]), {"death_col": "d"}, "'d' differs"),
         (onsets(5), people(id=[1, 2, 3], d=[1, 0, None]), {"death_col": "d"}, "'d' is missing"),
+        (onsets(), people(id=[1, 2], d=[1, None]), {"death_col": "d"}, "only 1s and blanks"),
         (onsets(5, k=None), people(), {"type_col": "k"}, "'k' is missing for an event"),
         (onsets("2020-01-05"), people(), {}, "'onset' holds dates but .* numbers"),
         (onsets(5), people(), {"exit_col": "Exit"}, "in the subjects. Did you mean 'exit'"),

@@ -61,3 +61,10 @@ def test_dropping_ends_the_history_before_the_invalid_gap():
         history = build([5, -2, 9, 4], [1, 1, 1, 0], on_invalid="drop", id=[1, 1, 1, 2])
     assert history.audit["status"].tolist() == ["event", "invalid", "excluded", "kept"]
     assert history.time_at_risk == 9
+
+
+def test_no_gap_follows_a_death():
+    table = pd.DataFrame({"id": 1, "gap": [5, 9], "event": [1, 0], "died": [0, 1]})
+    assert "1 death" in repr(ac.History.from_gaps(table, death_col="died"))
+    with pytest.raises(ac.DataError, match="after a death"):
+        ac.History.from_gaps(table.assign(died=[1, 0]), death_col="died")
