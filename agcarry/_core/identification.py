@@ -42,8 +42,8 @@ def check_identified(start: Evaluation) -> None:
 def _constant(name: str) -> str:
     if name.startswith("carryover"):
         return (
-            f"{name!r} is constant wherever an event could be compared: either nobody is at risk "
-            "inside the window at an event time, or everybody is. Choose another delta."
+            f"{name!r} cannot be told from the baseline: at every event either nobody at risk is "
+            "inside the window, or everybody is. Choose another delta."
         )
     return f"{name!r} is constant in the time at risk, so it has no effect to fit. Leave it out."
 

@@ -7,6 +7,7 @@ from typing import Any
 from agcarry._arrays.arrays import Labels
 from agcarry._arrays.from_timeline import Cohort
 from agcarry._core.solver import Maximum
+from agcarry._errors import StatisticalWarning, warn
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.options import check_alpha, thread_count
 from agcarry._models.scoring import Resampling, Scored, Scoring, Source
@@ -38,6 +39,13 @@ class Study:
         outcome = outcome_names(outcome)
         threads = thread_count(resampling.n_jobs)
         source = Cohort.learn(as_history(history)._timeline, formula, strata, outcome, threads)
+        if outcome and set(outcome) < set(source.types) and scoring.options.frailty != "fixed":
+            warn(
+                "Events of the other types open windows but tell the model nothing about who is "
+                "frail. If people prone to them are also prone to the outcome, that passes for "
+                "carryover. Compare with frailty='fixed' and a bootstrap, which is free of this.",
+                StatisticalWarning,
+            )
         return cls(source, scoring, resampling, formula, outcome, alpha)
 
     def fitter(self, maximum: Maximum, labels: Labels) -> AndersenGillFitter:
