@@ -9,13 +9,16 @@ import click
 import pandas as pd
 
 from agcarry._cli.source import Source, flag
-from agcarry._errors import DataError, DataWarning, warn
+from agcarry._errors import DataError, DataWarning, first_few, warn
 from agcarry._history.history import History
 from agcarry._history.inputs import duration
 from agcarry._tables.columns import match_column, no_such_column
 from agcarry._tables.filters import Filter
 from agcarry._tables.load import Dialect, load_table
 from agcarry._tables.values import to_frame
+
+_SERIALS = (25_569, 55_153)  # 1970 and 2050 as a spreadsheet counts days
+_LIFETIME = 130 * 365
 
 
 class _File:
@@ -75,7 +78,26 @@ def build(source: Source) -> History:
             history = _from_episodes(source, data, subjects, options)
         else:
             history = _from_rows(source, kind, data, options)
+    _check_clock(history)
     return history if extra is None else _with_covariates(history, source, extra, options)
+
+
+def _check_clock(history: History) -> None:
+    timeline = history._timeline
+    entry, exit = timeline.subjects.entry, timeline.subjects.exit
+    if timeline.unit is None and entry.min() >= _SERIALS[0] and exit.max() <= _SERIALS[1]:
+        warn(
+            f"Times run from {entry.min():g} to {exit.max():g}, like dates that a spreadsheet "
+            "saved as numbers. They are used as given, on one clock for everybody. If they are "
+            "dates, format them as dates, or name each subject's first day with --origin.",
+            DataWarning,
+        )
+    if timeline.unit == "days" and (endless := exit - entry > _LIFETIME).any():
+        warn(
+            f"Follow-up lasts over 130 years for id {first_few(timeline.subjects.ids[endless])}. "
+            "Replace stand-in dates such as 9999-12-31 by the last day that the data cover.",
+            DataWarning,
+        )
 
 
 def _kind_by_columns(source: Source, data: _File) -> str:

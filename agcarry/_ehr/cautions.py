@@ -70,10 +70,10 @@ def _check_coverage(export: Export, plan: Plan, spans: Spans) -> None:
                 StatisticalWarning,
             )
         return
-    # In a small export, a long quiet spell at either end is chance.
-    margin = (last - first) // len(export.encounters.onset) * 20 + DAY
-    if export.periods is not None or len(export.encounters.onset) < 50:
+    if len(export.encounters.onset) < 50:
         return
+    # A quiet spell at either end is chance, up to some multiple of the usual wait.
+    margin = (last - first) // len(export.encounters.onset) * 20 + DAY
     covered = spans.cut(first - margin, last + margin)
     share = 1 - np.sum((covered.stop - covered.start) / DAY) / np.sum(
         (spans.stop - spans.start) / DAY

@@ -91,6 +91,9 @@ def read(folder: Folder, dayfirst: bool | None) -> Export:
     )
     if not is_midnight(start[~np.isnat(start)]).all():
         end = np.where(whole_day, end + DAY, end)  # a period includes all of its last day
+    over = as_mask(pc.equal(visits.table["status"], "finished")) & np.isnat(end)
+    visits.ledger.note(over, "finished, with no end: ends as it begins")
+    end = np.where(over, start, end)
     death = _last_possible_day(people, death, vague)
     current = people.ledger.open
     columns = ("period.start", "period.end")

@@ -70,9 +70,9 @@ def read(folder: Folder, dayfirst: bool | None) -> Export:
     return Export(
         "OMOP CDM",
         ids,
-        Encounters(visits, or_else(start, start_day), or_else(end, end_day), kind, names),
+        Encounters(visits, _timed(start_day, start), _timed(end_day, end), kind, names),
         People(people, sexes(people.text("gender_concept_id")), _birth(people)),
-        _one_death_each(deaths, or_else(death, death_day), people, len(ids)),
+        _one_death_each(deaths, _timed(death_day, death), people, len(ids)),
         Classes(_VISITS),
         Periods(spans, first, last.astype("datetime64[D]").astype(STAMP) + DAY)
         if len(spans)
@@ -88,6 +88,11 @@ def _optional(folder: Folder, name: str, required: list[str], optional: list[str
         return read_records(name, files, required, optional)
     table = pa.table({column: pa.array([], pa.string()) for column in required})
     return Records(name, table, row_labels([folder.path], [np.arange(0)]), required[0])
+
+
+def _timed(day: Stamps, moment: Stamps) -> Stamps:
+    """The date is required and the datetime optional, so the date wins where they conflict."""
+    return np.where(np.abs(moment - day) >= 2 * DAY, day, or_else(moment, day))
 
 
 def _birth(people: Records) -> Stamps:

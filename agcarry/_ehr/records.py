@@ -120,7 +120,7 @@ def link(*tables: Records) -> pd.Index:
     chunks = [chunk for records in tables for chunk in records.text(records.id_col).chunks]
     encoded = pc.dictionary_encode(pa.chunked_array(chunks, pa.string())).combine_chunks()
     written = without(encoded.dictionary, ["", "NULL", "null", "\\N"])
-    distinct = as_ids(pa.chunked_array([written]))
+    distinct = as_ids(pa.chunked_array([written]), tables[-1].id_col)
     present = pc.is_valid(distinct).to_numpy(zero_copy_only=False)
     renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
     codes = renumbered[pc.fill_null(encoded.indices, -1).to_numpy()]

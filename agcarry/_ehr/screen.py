@@ -9,7 +9,8 @@ import numpy as np
 
 from agcarry._ehr.export import DAY, Export, Periods, by_person, is_midnight, latest_by_person
 from agcarry._ehr.records import Records
-from agcarry._history.ordering import sort_order
+from agcarry._errors import DataWarning, counted, warn
+from agcarry._history.ordering import lasts, sort_order
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Ints
 
@@ -107,7 +108,16 @@ def screen_encounters(export: Export, position: Ints) -> tuple[Stays, Stamps]:
     rows = np.flatnonzero(ledger.open)
     if len(rows):
         rows = rows[sort_order(person[rows], days(onset[rows]))]
-    return Stays(rows, person[rows], onset[rows], resolved[rows]), death
+    stays = Stays(rows, person[rows], onset[rows], resolved[rows])
+    hiding = np.isnat(stays.resolved) & ~lasts(stays.person)
+    if hiding.any() and not np.isnat(stays.resolved).all():
+        warn(
+            f"{ends!r} is missing in {counted(int(hiding.sum()), 'encounter')} with later ones: "
+            f"{ledger.name(rows[hiding])}. An encounter with no end lasts until follow-up ends, "
+            "so the later ones are not counted. Fill in the end.",
+            DataWarning,
+        )
+    return stays, death
 
 
 def _moment_of_death(export: Export) -> Stamps:

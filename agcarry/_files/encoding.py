@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from itertools import islice
 from pathlib import Path
 
@@ -39,24 +40,45 @@ def marked_encoding(head: Bytes) -> str | None:
 def to_utf8(path: Path, data: Bytes, encoding: str | None = None) -> Bytes:
     """Return the text as valid UTF-8 with no byte-order mark. A guessed code page is announced."""
     encoding = encoding or marked_encoding(data[:2000])
-    if encoding is None:
-        if b"\0" in data[:65536]:
-            raise DataError(
-                f"{path} is not a table that can be read. The formats are delimited text, "
-                "Excel and OpenDocument workbooks, Parquet, Stata and SAS."
-            )
-        if _is_utf8(data):
-            return data
-        encoding = _code_page(path, data)
+    data = _decoded(path, data, encoding) if encoding else _guessed(path, data)
+    if data.startswith(codecs.BOM_UTF8):
+        data = data[3:]
+    if b"\xcc" in data:  # the first byte of a combining accent
+        # macOS may store an accent apart from its letter, which would split a category in two.
+        data = unicodedata.normalize("NFC", data.decode()).encode()
+    return data
+
+
+def _decoded(path: Path, data: Bytes, encoding: str) -> Bytes:
     try:
-        if codecs.lookup(encoding).name != "utf-8" or not _is_utf8(data):
-            data = data.decode(encoding).encode()
+        if codecs.lookup(encoding).name == "utf-8" and _is_utf8(data):
+            return data
+        return data.decode(encoding).encode()
     except LookupError:
         raise ValueError(f"{encoding!r} is not a known encoding; try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DataError(f"Line {line} of {path} is not valid {encoding}: {_REMEDY}.") from error
-    return data[3:] if data.startswith(codecs.BOM_UTF8) else data
+
+
+def _guessed(path: Path, data: Bytes) -> Bytes:
+    if b"\0" in data:
+        padding = rb'(?<!\0)\0{1,255}(?=[,;|\t"\r\n])'  # as fixed-width fields leave
+        data = re.sub(padding, b"", data)
+        if b"\0" in data:
+            raise DataError(
+                f"{path} is damaged, or is not a table that can be read. The formats are "
+                "delimited text, Excel and OpenDocument workbooks, Parquet, Stata and SAS."
+            )
+    if _is_utf8(data):
+        return data
+    return _decoded(path, data, "utf-8" if _is_mostly_utf8(data) else _code_page(path, data))
+
+
+def _is_mostly_utf8(data: Bytes) -> bool:
+    """Reading such a file in a code page would garble all that is right in it."""
+    runs = [run[0] for run in islice(re.finditer(rb"[\x80-\xff]+", data), 5000)]
+    return sum("\ufffd" not in run.decode(errors="replace") for run in runs) > 0.7 * len(runs)
 
 
 def _is_utf8(data: Bytes) -> bool:

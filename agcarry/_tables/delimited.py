@@ -15,7 +15,7 @@ from agcarry._files.encoding import Bytes
 from agcarry._tables.layout import SPACES, Layout
 
 # Blank lines, comments, rules, DOS's end-of-file mark and the row counts of SQL clients.
-_NOT_DATA = re.compile(r"[\s,;|\"\x1a=+-]*|\s*\"?#.*|\(?\d+ rows?( affected| selected)?\)?\.?\s*")
+_NOT_DATA = re.compile(r"[\s,;|\"\x1a=+`-]*|\s*\"?#.*|\(?\d+ rows?( affected| selected)?\)?\.?\s*")
 _NOTE = re.compile(r"\"?[^\W\d_]{2,}.* .*")
 
 

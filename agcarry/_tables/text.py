@@ -29,7 +29,7 @@ def as_text(column: pd.Series) -> pa.ChunkedArray:
 
 def trimmed(text: pa.ChunkedArray) -> pa.ChunkedArray:
     """Strip spaces. A look at each cell's first and last byte usually spares the copy."""
-    width = np.int64 if text.type == pa.large_string() else np.int32
+    width: Any = np.int64 if text.type == pa.large_string() else np.int32
     for chunk in text.chunks:
         _, offsets, characters = chunk.buffers()
         if len(chunk) and characters is not None and characters.size:

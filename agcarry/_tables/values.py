@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import DataWarning, warn
+from agcarry._errors import DataWarning, first_few, warn
 from agcarry._tables.load import Loaded
 from agcarry._tables.text import MISSING, PLACEHOLDERS, matches, text_series, without
 
@@ -35,7 +35,7 @@ def to_frame(
         ids = {name for name in columns if name in as_written or _ID_NAME.search(name)}
         codes = {name for name in columns if _CODE_NAME.search(name)}
         columns = {
-            name: as_ids(text) if name in ids else _simple(text, exact=name in codes)
+            name: as_ids(text, name) if name in ids else _simple(text, exact=name in codes)
             for name, text in columns.items()
         }
         spelled = {
@@ -59,10 +59,20 @@ def to_series(values: pa.ChunkedArray) -> pd.Series:
     return values.to_pandas(types_mapper=nullable.get if values.null_count else None)
 
 
-def as_ids(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def as_ids(text: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
     """Return ids as integers if those would be written the same way, and otherwise as text."""
     whole = _integers(without(text, MISSING))
-    return text if whole is None else whole
+    if whole is not None:
+        return whole
+    signed = text.filter(pc.match_substring(text, "+"))
+    rounded = signed.filter(pa.array(matches(signed, r"-?\d([.,]\d+)?[eE]\+\d\d")))
+    if len(rounded):
+        warn(
+            f"Column {name!r} has ids such as {rounded[0].as_py()!r}, which a spreadsheet has "
+            "rounded, so different subjects may now share one. Export the ids again as text.",
+            DataWarning,
+        )
+    return text
 
 
 def _integers(text: pa.ChunkedArray) -> Any:
@@ -96,6 +106,8 @@ def _spelled_numbers(
     proven = {marks for marks, _ in found.values() if len(marks) == 1}
     converted = {}
     for name, (marks, doubtful) in found.items():
+        if not marks:
+            _warn_if_nearly_numbers(path, name, columns[name])
         if not marks or (decimal is not None and decimal not in marks):
             continue
         mark = decimal or marks
@@ -110,6 +122,22 @@ def _spelled_numbers(
                 )
         converted[name] = _numbers(without(columns[name], PLACEHOLDERS), mark)
     return converted
+
+
+def _warn_if_nearly_numbers(path: Path, name: str, text: pa.ChunkedArray) -> None:
+    """One stray word turns a measurement into a category with a level for each value."""
+    number = f"{_number_pattern('.')}|{_number_pattern(',')}"
+    for cells in (text[:200], text):
+        cells = without(pc.unique(cells), PLACEHOLDERS).drop_null()
+        odd = cells.filter(pa.array(~matches(cells, number)))
+        if len(odd) > len(cells) / 5:
+            return
+    if len(odd):
+        warn(
+            f"Column {name!r} of {path} was read as text, because among its numbers it has "
+            f"{first_few((repr(cell[:40]) for cell in odd[:4].to_pylist()), limit=3)}.",
+            DataWarning,
+        )
 
 
 def _fitting_marks(text: pa.ChunkedArray) -> tuple[str, str | None]:

@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -82,4 +83,4 @@ def _spelled(cell: Any) -> str:
         # Stored as a fraction of a day, a time can come back a millisecond off.
         rounded = (cell + datetime.timedelta(milliseconds=2)).replace(microsecond=0)
         return str(rounded if abs((cell - rounded).total_seconds()) <= 0.002 else cell)
-    return str(cell).strip()
+    return unicodedata.normalize("NFC", str(cell).strip())

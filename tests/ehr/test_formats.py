@@ -345,3 +345,13 @@ def test_follow_up_that_the_data_cannot_support_is_flagged(read):
         read(mimic4(), horizon=730)
     with pytest.warns(ac.StatisticalWarning, match="shifted"):
         read(mimic4([(1, "2150-01-05", "2150-01-06", True)]), start="2150-01-01", end="2151-01-01")
+
+
+def test_encounters_with_no_end(read):
+    stays = [*STAYS, (1, "2020-01-05 00:00", "", True)]
+    with pytest.warns(ac.DataWarning, match=r"'dischtime' is missing.*id 1 \(row 6\)"):
+        history = read(mimic4(stays), **YEAR)
+    assert totals(history) == (3, 2, 4 + 39 + 366)
+    assert "out of risk until exit" in history.audit["note"][5]
+    finished = encounter("x", 1, "2020-01-05 00:00", "", status="finished")
+    assert totals(read(fhir(extra=[finished]), **YEAR, classes="IMP")) == (3, 4, 765.5)

@@ -209,3 +209,12 @@ def test_json_is_strict():
         "ok": True,
         "table": [{"a": None, "b": None}],
     }
+
+
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [("43500,43600", "spreadsheet saved as numbers"), ("2020-01-01,9999-12-31", "stand-in dates")],
+)
+def test_times_that_are_probably_not_meant_are_flagged(times, warning):
+    Path("one.csv").write_text(f"id,start,stop,event\n1,{times},0\n")
+    assert warning in run("one.csv").stderr

@@ -179,3 +179,21 @@ def test_expansion_limit(read, tmp_path, monkeypatch):
         archive.writestr("[Content_Types].xml", content)
     with pytest.raises(ac.DataError, match="200 times its size"):
         ac.read_table(tmp_path / "book.xlsx")
+
+
+def test_accents_and_padding_do_not_split_a_category(read):
+    assert (
+        read("id,site\n1,Z\u00fcrich\n2,Zu\u0308rich\n3,Z\u00fcrich\0\0\n")["site"].nunique() == 1
+    )
+
+
+def test_one_stray_byte_in_utf8_is_located(read):
+    with pytest.raises(ac.DataError, match=r"Line 7 .* not valid utf-8"):
+        read(("id,site\n" + "1,Zürich\n" * 5).encode() + b"2,Z\xfcrich\n")
+
+
+def test_damage_done_by_a_spreadsheet_is_announced(read):
+    with pytest.warns(ac.DataWarning, match="rounded"):
+        read("id,x\n1.23457E+18,1\n1.23457E+18,2\n")
+    with pytest.warns(ac.DataWarning, match="'age' .* as text.*'about 70'"):
+        read("id,age\n" + "".join(f"{i},{60 + i}\n" for i in range(9)) + "9,about 70\n")
