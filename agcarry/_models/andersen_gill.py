@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+from agcarry._arrays.arrays import Labels
 from agcarry._arrays.from_rows import RowColumns, arrays_from_rows
-from agcarry._core.solver import maximise
+from agcarry._arrays.readers import RowReader
+from agcarry._core.solver import Maximum, maximise
 from agcarry._history.history import History
 from agcarry._models.fitter import Fitter, use_robust
 from agcarry._models.options import ModelOptions, check_alpha, thread_count
@@ -78,6 +80,10 @@ class AndersenGillFitter(Fitter):
         check_alpha(self.alpha)
         thread_count(self.n_jobs)
         return ModelOptions.checked(self.frailty, self.baseline, self.ties)
+
+    def _keep(self, maximum: Maximum, labels: Labels, *, robust: bool) -> Self:
+        self._reader = RowReader(labels, self._row_columns)
+        return super()._keep(maximum, labels, robust=robust)
 
     def fit(
         self,

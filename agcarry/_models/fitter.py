@@ -12,6 +12,7 @@ from agcarry._core.estimate import Estimate
 from agcarry._core.solver import Maximum
 from agcarry._errors import check_choice
 from agcarry._models import baseline_tables, nested
+from agcarry._models.after_fit import ChecksAndPredictions
 from agcarry._models.chi_square import ChiSquareTest
 from agcarry._output.fit_text import fit_text
 from agcarry._tables.columns import nearest
@@ -33,7 +34,7 @@ def use_robust(robust: bool | None, frailty: str | None) -> bool:
     return frailty is None if robust is None else robust
 
 
-class Fitter:
+class Fitter(ChecksAndPredictions):
     """The fitted attributes and methods shared by the fitters. Subclasses call ``_keep``."""
 
     _title: str  # heads the printed summary

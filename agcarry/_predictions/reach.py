@@ -1,0 +1,37 @@
+"""Which fits can predict, and how far ahead."""
+
+import numpy as np
+
+from agcarry._core.block import Block
+from agcarry._core.estimate import Estimate
+from agcarry._typing import Floats
+
+
+def refuse_fixed(estimate: Estimate) -> None:
+    if estimate.likelihood.model.frailty == "fixed":
+        raise ValueError(
+            "Fixed effects say nothing of a new subject, and give no risk at all to one without "
+            "events, so they cannot predict. Use frailty='gamma'."
+        )
+
+
+def _last_times(block: Block, n_strata: int) -> Floats:
+    last = np.full(n_strata, -np.inf)
+    np.maximum.at(last, block.rows.strata(), block.rows.stop)
+    return last
+
+
+def reach(estimate: Estimate) -> Floats:
+    """Return the time up to which each stratum's baseline is known.
+
+    A free baseline ends with the stratum's last time at risk. So does one in pieces, if nobody
+    reached the last piece.
+    """
+    model = estimate.likelihood.model
+    parts = estimate.likelihood.blocks.gather(_last_times, len(model.baselines))
+    ends = np.max(list(parts), axis=0)
+    for k, form in enumerate(model.baselines):
+        if form != "semiparametric":
+            cuts = () if isinstance(form, str) else form
+            ends[k] = min((c for c in cuts if c >= ends[k] - model.tolerance), default=np.inf)
+    return ends + model.tolerance
