@@ -1,6 +1,6 @@
 """Measure the size of the several-windows p-value and of the bootstrap p-values.
 
-    python validation/p_values.py [windows] [bootstrap] [--quick]
+    python validation/p_values.py [windows] [bootstrap] [outcome] [--quick]
 
 The cohorts are those of size_and_coverage.py, with no carryover.
 """
@@ -32,12 +32,18 @@ class Cell:
     baseline: str = "semiparametric"
 
     def p_values(self, rng: np.random.Generator) -> tuple[float, float]:
-        history = ac.simulate(self.n_subjects, seed=rng, **COMMON | SCENARIOS[self.scenario])
+        types = {"a": 1, "b": 1} if self.study == "outcome" else None
+        design = COMMON | SCENARIOS[self.scenario]
+        history = ac.simulate(self.n_subjects, types=types, seed=rng, **design)
         model = {"frailty": self.frailty, "baseline": self.baseline, "n_jobs": 1}
         if self.study == "windows":
             profile = ac.carryover_profile(history, DELTAS, scores_only=True, **model)
             return profile.p_value, profile.table["p"].min()
+        model["outcome"] = "a" if types else None
         test = ac.carryover_test(history, DELTA, n_boot=N_BOOT, seed=rng, progress=False, **model)
+        if types:
+            gamma = ac.carryover_test(history, DELTA, **model | {"frailty": "gamma"})
+            return test.p_value_bootstrap, gamma.p_value
         return test.p_value_bootstrap, test.p_value
 
     def __call__(self, rng: np.random.Generator) -> tuple[float, ...]:
@@ -65,16 +71,18 @@ CELLS = [
     Cell("bootstrap", "whole_days", 200, 1000, "fixed", "constant"),
     Cell("bootstrap", "trend", 100, 1000, "fixed"),
     Cell("bootstrap", "whole_days", 30, 1000),
+    Cell("outcome", "whole_days", 200, 1000, "fixed", "constant"),
 ]
 COLUMNS = {
     "windows": "Size, allowing for the search | Size, smallest p",
     "bootstrap": "Size, bootstrap | Size, normal p",
+    "outcome": "Size, bootstrap | Size, gamma frailty",
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("studies", nargs="*", default=list(COLUMNS), help="windows or bootstrap")
+    parser.add_argument("studies", nargs="*", default=list(COLUMNS), help=", ".join(COLUMNS))
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that the script runs")
     args = parser.parse_args()

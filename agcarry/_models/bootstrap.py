@@ -19,6 +19,7 @@ from agcarry._typing import Floats, Ints
 
 Statistic = Callable[[Timeline], ArrayLike]
 
+_RESAMPLES = 200
 _TIE = 1e-7  # statistics this close, relatively, differ only by the solver's precision
 
 
@@ -62,13 +63,16 @@ def bootstrap_p_values(
     found = run_replicates(
         replicate, n_boot, seed=seed, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
-    if extremity is not None:
-        together = extremity(np.vstack([values, found]))
-        values, found = together[0], together[1:]
-    usable = (~np.isnan(found)).sum(axis=0)
-    as_extreme = (found >= values - _TIE * (1 + np.abs(values))).sum(axis=0)
-    p_values = np.where((usable > 0) & ~np.isnan(values), (1 + as_extreme) / (1 + usable), np.nan)
+    p_values, usable = _compare(values, found, extremity)
     errors = np.sqrt(p_values * (1 - p_values) / np.maximum(usable, 1))
+    if extremity is not None:
+        # A centre or scale taken from the replicates adds error that the binomial one misses.
+        rng = np.random.default_rng(0)
+        again = [
+            _compare(values, rng.choice(found, n_boot), extremity)[0]
+            for _ in range(min(n_boot, _RESAMPLES))
+        ]
+        errors = np.fmax(errors, np.std(again, axis=0))
     result = Bootstrap(p_values, errors, n_boot, n_boot - usable)
     if result.n_failed > 0.01 * n_boot:
         warn(
@@ -80,19 +84,32 @@ def bootstrap_p_values(
     return result
 
 
-def score_extremity(z: Floats, alternative: str = "two-sided") -> Floats:
+def _compare(
+    observed: Floats, found: Floats, extremity: Callable[[Floats], Floats] | None
+) -> tuple[Floats, Ints]:
+    """Return the p-values, and the number of replicates behind each."""
+    if extremity is not None:
+        together = extremity(np.vstack([observed, found]))
+        observed, found = together[0], together[1:]
+    usable = (~np.isnan(found)).sum(axis=0)
+    as_extreme = (found >= observed - _TIE * (1 + np.abs(observed))).sum(axis=0)
+    known = (usable > 0) & ~np.isnan(observed)
+    return np.where(known, (1 + as_extreme) / (1 + usable), np.nan), usable
+
+
+def score_extremity(z: Floats, alternative: str = "two-sided", *, centre: bool = False) -> Floats:
     """Map samples of k scores to k + 2 columns: each score, the most extreme, and all jointly.
 
-    Distances are taken from the samples' mean. With fixed effects and many subjects that lies
-    far below 0, and measuring from 0 would make a real excess of events look typical.
+    With ``centre``, distances are taken from the samples' mean. Under fixed effects with many
+    subjects that lies far below 0, and measuring from 0 would make a real excess look typical.
 
-    >>> score_extremity(np.array([[0.0], [-3.0], [-3.0]]))[:, 0]
+    >>> score_extremity(np.array([[0.0], [-3.0], [-3.0]]), centre=True)[:, 0]
     array([2., 1., 1.])
     """
     found = np.full((len(z), z.shape[1] + 2), np.nan)
     usable = np.isfinite(z).all(axis=1)
     if usable.any():
-        apart = z[usable] - z[usable].mean(axis=0)
+        apart = z[usable] - centre * z[usable].mean(axis=0)
         each = {"two-sided": np.abs(apart), "greater": apart, "less": -apart}[alternative]
         joint = np.sum(apart @ np.linalg.pinv(apart.T @ apart / len(apart)) * apart, axis=1)
         found[usable] = np.column_stack([each, each.max(axis=1), joint])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -99,22 +100,18 @@ class Scoring:
     def p_values(self, z: Floats) -> Floats:
         return ndtr(-self.extremeness(z)) * (2 if self.alternative == "two-sided" else 1)
 
-    def statistics(self, score: Score) -> Floats:
-        """Return how extreme each column is, and lastly all of them together."""
-        each = self.extremeness(score.z)
-        return np.append(each, each.max() if self.nested or len(each) == 1 else score.chi2)
-
 
 @dataclass(frozen=True)
 class ReplicateStatistic:
-    """The same statistics on a bootstrap replicate; missing if its null fit fails."""
+    """The same z on a bootstrap replicate; missing if its null fit fails."""
 
     scoring: Scoring
     template: Callable[[Timeline], Cohort]
 
     def __call__(self, timeline: Timeline) -> Floats:
         score = self.scoring.run(self.template(timeline)).score
-        return self.scoring.statistics(score) * (1.0 if score.converged else np.nan)
+        usable = score.converged and (score.covariance.diagonal() > 0).all()
+        return score.z if usable else np.full(len(score.observed), np.nan)
 
 
 @dataclass(frozen=True)
@@ -132,22 +129,28 @@ class Resampling:
             raise ValueError(f"n_boot must be a number of replicates, or 0; got {n_boot!r}.")
 
     def run(self, source: Source, scoring: Scoring, scored: Scored) -> tuple[Floats, Floats, int]:
-        """Return the p-value of each statistic, its Monte Carlo error, and the failures."""
-        observed = scoring.statistics(scored.score)
+        """Return p-values (each column, then all together), their errors, and the failures."""
+        n = len(scored.score.observed)
         if not self.n_boot:
-            return np.full(len(observed), np.nan), np.full(len(observed), np.nan), 0
+            return np.full(n + 1, np.nan), np.full(n + 1, np.nan), 0
         if not isinstance(source, Cohort):
             raise ValueError(
                 "The bootstrap needs a History in memory, not a Dask table. To spread its "
                 "replicates over a cluster, run it under joblib.parallel_config(backend='dask')."
             )
-        from agcarry._models.bootstrap import bootstrap_p_values
+        from agcarry._models.bootstrap import bootstrap_p_values, score_extremity
 
-        statistic = ReplicateStatistic(scoring, source.template())
+        biased = scoring.options.frailty == "fixed"
         result = bootstrap_p_values(
-            source, Estimate(scored.null), statistic, observed, **vars(self)
+            source,
+            Estimate(scored.null),
+            ReplicateStatistic(scoring, source.template()),
+            scored.score.z,
+            extremity=partial(score_extremity, alternative=scoring.alternative, centre=biased),
+            **vars(self),
         )
-        return result.p_values, result.standard_errors, result.n_failed
+        kept = [*range(n), n if scoring.nested or n == 1 else n + 1]  # the most extreme, or joint
+        return result.p_values[kept], result.standard_errors[kept], result.n_failed
 
 
 def report_doubts(scored: Scored, with_carryover: Likelihood | None, n_boot: int) -> None:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,10 +93,26 @@ def test_failed_replicates_are_counted_and_left_out():
 
 def test_joint_extremity_is_the_mahalanobis_distance():
     z = np.random.default_rng(1).multivariate_normal([-3, 1], [[1, 0.8], [0.8, 1]], 4000)
-    found = score_extremity(np.vstack([z, [np.nan, 0]]))
+    found = score_extremity(np.vstack([z, [np.nan, 0]]), centre=True)
     assert np.isnan(found[-1]).all()
     assert stats.kstest(found[:-1, 0], stats.halfnorm.cdf).pvalue > 0.001
     assert stats.kstest(found[:-1, 3], stats.chi2(2).cdf).pvalue > 0.001
+
+
+def test_the_monte_carlo_error_allows_for_the_estimated_centre():
+    rng = np.random.default_rng(1)
+    cohort, null = fitted(ac.simulate(10, follow_up=1, rate=1, seed=1), 0.3, baseline="constant")
+    result = bootstrap_p_values(
+        cohort,
+        null,
+        lambda timeline: rng.normal(-3),
+        -2.3,
+        n_boot=300,
+        extremity=partial(score_extremity, centre=True),
+    )
+    p = 2 * stats.norm.sf(0.7)
+    by_delta_method = np.sqrt((p * (1 - p) + 4 * stats.norm.pdf(0.7) ** 2) / 300)
+    assert result.standard_errors[0] == pytest.approx(by_delta_method, rel=0.25)
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +135,13 @@ def test_with_many_events_the_bootstrap_agrees_with_the_normal_p_value(typed, an
     assert 0.02 < result.p_value < 0.98
     assert abs(result.p_value_bootstrap - result.p_value) < 3 * result.p_value_bootstrap_se + 0.02
     assert (result.n_boot, result.n_boot_failed) == (120, 0)
+
+
+def test_the_fixed_effects_bootstrap_finds_an_effect_that_the_bias_in_z_hides():
+    history = ac.simulate(300, delta=60, rate_ratio=1.5, seed=1)
+    test = ac.carryover_test(history, 60, frailty="fixed", baseline="constant", n_boot=39, seed=1)
+    assert test.z < 0
+    assert test.p_value_bootstrap == 1 / 40
 
 
 def test_no_replicate_is_as_extreme_as_the_asthma_trial(data_dir):
