@@ -2,15 +2,19 @@
 
 import secrets
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from agcarry._cli.inputs import NUMBERS, history_input
 from agcarry._cli.main import printable
-from agcarry._cli.outputs import STDOUT, check_targets, save
+from agcarry._cli.outputs import FILE, STDOUT, check_targets, save
 from agcarry._cli.source import Source
 from agcarry._version import __version__
+
+if TYPE_CHECKING:
+    from agcarry._history.history import History
+    from agcarry._models.analysis import Analysis
 
 _BASELINES = ("semiparametric", "constant", "power_law")
 _DEFAULT_DELTA = (14,)
@@ -97,15 +101,26 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @click.option("--jobs", "n_jobs", type=int, metavar="N", help="Threads, and bootstrap workers.")
 @click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@click.option("--report", type=FILE, help="Write a self-contained HTML report to this file.")
+@click.option("--show-ids", is_flag=True, help="Let the report show subjects' ids.")
 @history_input()
-def analyze(source: Source, as_json: bool, **given: Any) -> None:
+def analyze(
+    source: Source, as_json: bool, report: Path | None, show_ids: bool, **given: Any
+) -> None:
     """Test whether an event raises the risk of the next one.
 
     DATA is a file of intervals, a file of episodes, or the folder of a MIMIC, OMOP, Synthea or
     FHIR export.
     """
     options = _checked(given)
-    check_targets([STDOUT, source.audit], source.inputs)
+    if show_ids and report is None:
+        raise click.UsageError("--show-ids needs --report FILE.")
+    targets = [report, source.audit]
+    if targets.count(STDOUT) + as_json > 1:
+        raise click.UsageError(
+            "Only one result can go to standard output; name files for the rest."
+        )
+    check_targets(targets, source.inputs)
 
     from agcarry._models.analysis import analyse, noting_warnings
     from agcarry._output.carryover_text import result_text
@@ -124,13 +139,19 @@ def analyze(source: Source, as_json: bool, **given: Any) -> None:
             "flow": history.flow,
             "warnings": noted,
         }
-    else:
+    elif STDOUT not in targets:
         blocks = [
             (f"== {one.title} ==\n" if one.title else "") + result_text(one.result)
             for one in analyses
         ]
         outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
-    save(outputs, inputs=source.files)
+    if report:
+        outputs[report] = _report(source, history, analyses, options, noted, show_ids)
+    save(outputs, inputs=source.files if source.audit != STDOUT else source.inputs)
+    if options["seed"] != given["seed"]:
+        click.echo(f"To repeat this bootstrap, add --seed {options['seed']}.", err=True)
+    if report and report != STDOUT and not source.quiet:
+        click.echo(printable(f"Wrote the report to {report}"), err=True)
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
@@ -150,3 +171,33 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
         "outcome": list(given["outcome"]) or None,
         "seed": secrets.randbelow(10**9) if given["n_boot"] and seed is None else seed,
     }
+
+
+def _report(
+    source: Source,
+    history: "History",
+    analyses: list["Analysis"],
+    options: dict[str, Any],
+    noted: list[dict[str, str]],
+    show_ids: bool,
+) -> str:
+    from agcarry._cli.repeat import command_line
+    from agcarry._output.privacy import Privacy
+    from agcarry._output.report import report_html
+
+    privacy = Privacy(show_ids, source.id or "id", source.where)
+    settled = {
+        "delta": options["delta"],
+        "seed": options["seed"],
+        "n_boot": options["n_boot"] or None,
+        "where": [privacy.rule(rule) for rule in source.where],
+    }
+    return report_html(
+        history,
+        analyses,
+        by=options["by"],
+        name=source.data.resolve().name,
+        command=command_line(click.get_current_context(), settled),
+        noted=noted,
+        privacy=privacy,
+    )

@@ -362,6 +362,12 @@ class History:
     def __repr__(self) -> str:
         return f"{describe(self._timeline, self.time_at_risk)}\n{self._flow_text()}".rstrip()
 
+    def _repr_html_(self) -> str:
+        from agcarry._output.html import as_html, flow_blocks
+
+        about = describe(self._timeline, self.time_at_risk).split("\n")
+        return as_html([about, *flow_blocks(self)])
+
     def _flow_text(self) -> str:
         return flow_text(self._ledgers)
 

@@ -10,7 +10,7 @@ from agcarry._errors import DataError
 from agcarry._history.history import History
 from agcarry._models.carryover import carryover_test
 from agcarry._models.profile import carryover_profile
-from agcarry._output.finding import finding
+from agcarry._output.finding import finding, is_profile
 
 _FROM_THE_FIT = ("frailty_variance", "log_likelihood", "aic")
 
@@ -37,24 +37,22 @@ class Analysis:
 
     group: Any  # the value of ``by``, or None
     title: str  # "trt = 1", or ""
-    history: Any
     result: dict[str, Any]  # its ``to_dict()``, always with a fit
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result with the keys that a test and a profile both promise."""
         result = self.result
-        is_profile = "best_delta" in result
         shared = {key: result["fit"][key] for key in _FROM_THE_FIT}
         shared |= {"p_bootstrap": None, "p_bootstrap_se": None}
         windows = []
         for window in result["windows"]:
-            if is_profile:
+            if is_profile(result):
                 span = {"type": None, "start": 0.0, "stop": window["delta"]}
                 window = {**span, **window, "test_statistic": window["score_chi2"]}
             windows.append(window | {k: v for k, v in shared.items() if k not in window})
         return {
             "group": self.group,
-            "kind": "profile" if is_profile else "test",
+            "kind": "profile" if is_profile(result) else "test",
             "finding": finding(result),
             "degrees_of_freedom": None,
             "best_delta": None,
@@ -90,7 +88,7 @@ def analyse(
         if unit and result["unit"] not in (None, unit):
             raise ValueError(f"--unit {unit} is wrong here: dates are counted in {result['unit']}.")
         result["unit"] = unit or result["unit"]
-        analyses.append(Analysis(group, f"{by} = {group}" if by else "", part, result))
+        analyses.append(Analysis(group, f"{by} = {group}" if by else "", result))
     return analyses
 
 

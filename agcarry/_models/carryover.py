@@ -12,7 +12,8 @@ from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.options import ModelOptions
 from agcarry._models.scoring import Resampling, Scoring, report_doubts
 from agcarry._models.study import Study
-from agcarry._output.carryover_text import carryover_text
+from agcarry._output.carryover_text import result_blocks, result_text
+from agcarry._output.html import as_html
 from agcarry._rows.windows import Windows, window_lengths
 
 
@@ -83,6 +84,7 @@ class CarryoverTest:
         kinds = self._study.source.types if windows.by_type else (None,)
         spans = [{"type": k, "start": a, "stop": b} for k in kinds for a, b in windows.bands()]
         tests = self.summary.reset_index().to_dict("records")
+        settled = {"converged": self.fit._estimate.maximum.converged}
         keys = ("coef", "se", "rate_ratio", "lower", "upper")
         return {
             **self._study.settings(self._scored),
@@ -94,7 +96,7 @@ class CarryoverTest:
             "n_boot_failed": self.n_boot_failed,
             "null_frailty_variance": self.frailty_variance,
             "windows": [
-                span | test | {key: estimate[key] for key in keys}
+                span | test | {key: estimate[key] for key in keys} | settled
                 for span, test, estimate in zip(spans, tests, fit["coefficients"], strict=False)
             ],
             "fit": fit,
@@ -105,7 +107,10 @@ class CarryoverTest:
         print(self)
 
     def __repr__(self) -> str:
-        return carryover_text(self.to_dict())
+        return result_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return as_html(result_blocks(self.to_dict()))
 
 
 def carryover_test(

@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 from scipy.special import chdtrc
 
-from agcarry._output.numbers import p_text
+from agcarry._output.blocks import Table
+from agcarry._output.html import as_html
+from agcarry._output.numbers import p_number, p_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +27,10 @@ class ChiSquareTest:
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def _repr_html_(self) -> str:
+        numbers = f"{self.test_statistic:.2f}", str(self.degrees_of_freedom), p_number(self.p_value)
+        return as_html([Table(["", "chi-square", "df", "p"], [[self.name, *numbers]])])
 
     def __repr__(self) -> str:
         return (

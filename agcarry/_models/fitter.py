@@ -14,7 +14,8 @@ from agcarry._errors import check_choice
 from agcarry._models import baseline_tables, nested
 from agcarry._models.after_fit import ChecksAndPredictions
 from agcarry._models.chi_square import ChiSquareTest
-from agcarry._output.fit_text import fit_text
+from agcarry._output.fit_text import fit_blocks, fit_text
+from agcarry._output.html import as_html
 from agcarry._tables.columns import nearest
 from agcarry._typing import Bools
 
@@ -227,6 +228,10 @@ class Fitter(ChecksAndPredictions):
     def print_summary(self, decimals: int = 4) -> None:
         """Print the data's size, the estimates and the overall tests."""
         print(fit_text(self._title, self.to_dict(), list(map(str, self._tests())), decimals))
+
+    def _repr_html_(self) -> str | None:
+        # Without the overall tests, which refit the model.
+        return as_html(fit_blocks(self._title, self.to_dict())) if "_fitted" in vars(self) else None
 
     def __repr__(self) -> str:
         options = f"frailty={self.frailty!r}, baseline={self.baseline!r}, ties={self.ties!r}"

@@ -20,7 +20,8 @@ from agcarry._models.nested import report_trouble
 from agcarry._models.options import ModelOptions
 from agcarry._models.scoring import Resampling, Scoring, report_doubts, with_indicators
 from agcarry._models.study import Study
-from agcarry._output.carryover_text import profile_text
+from agcarry._output.carryover_text import result_blocks, result_text
+from agcarry._output.html import as_html
 from agcarry._output.numbers import amount
 from agcarry._rows.windows import Windows, window_lengths
 
@@ -69,6 +70,7 @@ class CarryoverProfile:
         }
         self.plausible_deltas: list[float] | None = None
         self.best_delta = deltas[strongest]
+        self._converged: list[bool] = []
         if not scores_only:
             table.update(zip(_FIT_COLUMNS, np.array(self._fit_each()).T, strict=True))
             drop = table["lr_chi2"].max() - table["lr_chi2"]
@@ -105,6 +107,7 @@ class CarryoverProfile:
         for delta in self._study.scoring.windows.edges:
             maximum = self._maximise(self._with(delta)[0], start)
             report_trouble(maximum, f"The fit with delta = {amount(delta)}")
+            self._converged.append(maximum.converged)
             finite = maximum.converged and not maximum.infinite.any()
             start = maximum.evaluation.at if finite else None  # the next window is near this one
             fit = Estimate(maximum, robust=frailty is None)
@@ -129,6 +132,7 @@ class CarryoverProfile:
         score = self._scored.score
         table = self.table.assign(variance=score.covariance.diagonal(), z=score.z)
         if "coef" in table:
+            table["converged"] = self._converged
             reach = ndtri(1 - self._study.alpha / 2) * table["se"]
             with np.errstate(over="ignore"):
                 table["rate_ratio"] = np.exp(table["coef"])
@@ -152,7 +156,10 @@ class CarryoverProfile:
         print(self)
 
     def __repr__(self) -> str:
-        return profile_text(self.to_dict())
+        return result_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return as_html(result_blocks(self.to_dict()))
 
 
 def carryover_profile(

@@ -75,4 +75,5 @@ class Study:
             "n_events": census.n_events,
             "time_at_risk": census.time_at_risk,
             "n_boot": self.resampling.n_boot,
+            "null_converged": bool(scored.score.converged),
         }

@@ -1,34 +1,20 @@
 """Carryover tests and profiles as text: the finding in words, above the numbers."""
 
+import re
 import textwrap
 from collections.abc import Callable
 
 from agcarry._errors import counted
-from agcarry._output.finding import Result, carryover_finding, profile_finding, window_label
-from agcarry._output.fit_text import model_text
-from agcarry._output.numbers import (
-    amount,
-    interval,
-    level_text,
-    number,
-    p_number,
-    p_text,
-    text_table,
-)
-
-Table = tuple[list[str], list[list[str]]]  # a header and rows
-
-
-def _wrap(text: str) -> str:
-    # A no-break space keeps "p = 0.03" on one line.
-    wrapped = textwrap.fill(text.replace("p = ", "p\0=\0"), 96, break_on_hyphens=False)
-    return wrapped.replace("\0", " ")
+from agcarry._output.blocks import Block, Table, as_text
+from agcarry._output.finding import Result, finding, is_profile, length_text, window_label
+from agcarry._output.fit_text import coefficient_table, model_text
+from agcarry._output.numbers import amount, interval, level_text, number, p_number, p_text
 
 
 def window_table(result: Result) -> Table:
-    """Return the numbers of a test or a profile as text, one row for each window."""
+    """Return the numbers of a test or a profile, one row for each window."""
     first = result["windows"][0]
-    chi2 = "score_chi2" if "delta" in first else "test_statistic"
+    chi2 = "score_chi2" if is_profile(result) else "test_statistic"
     columns: list[tuple[str, str, Callable[[Result], str]]] = [
         ("delta", "window", lambda w: amount(w["delta"])),
         ("term", "window", window_label),
@@ -47,22 +33,25 @@ def window_table(result: Result) -> Table:
         variance = ("frailty_variance", "frailty var.", lambda w: f"{w['frailty_variance']:.3f}")
         columns.insert(-1, variance)
     shown = [(title, cell) for key, title, cell in columns if key in first]
-    return [title for title, _ in shown], [
-        [cell(w) for _, cell in shown] for w in result["windows"]
-    ]
+    rows = [[cell(window) for _, cell in shown] for window in result["windows"]]
+    return Table([title for title, _ in shown], rows)
+
+
+def covariate_table(result: Result) -> Table:
+    """Return the coefficients of what the test was adjusted for, from the fit with carryover."""
+    if "fit" not in result:
+        return Table([], [])
+    table = coefficient_table(result["fit"])
+    if is_profile(result):
+        title, tested = f"with window {amount(result['best_delta'])}", 1
+    else:
+        title, tested = "adjusted for", len(result["windows"])
+    return Table([title, *table.header[1:]], table.rows[tested:])
 
 
 def notes(result: Result) -> list[str]:
     """Return the lines below the table: the overall test, the frailty, the data and the model."""
-    lines, windows, fit = [], result["windows"], result.get("fit")
-    fit = None if "best_delta" in result else fit
-    if fit and len(windows) == 1:
-        lines.append(f"Score variance {windows[0]['variance']:,.3f}, z = {windows[0]['z']:.2f}.")
-    elif fit:
-        statistic = f"chi-square {result['test_statistic']:.2f} on {len(windows)} df"
-        lines.append(f"Joint test: {statistic}, {p_text(result['p_value'])}.")
-    elif len(windows) > 1:
-        lines.append(f"Allowing for the search, {p_text(result['p_value'])}; the table's p do not.")
+    lines = _test_lines(result)
     if result["n_boot"]:
         lines.append(
             f"Bootstrap {p_text(result['p_value_bootstrap'])} (Monte Carlo error "
@@ -71,12 +60,33 @@ def notes(result: Result) -> list[str]:
         )
     if result["frailty"] not in (None, "fixed"):
         line = f"Frailty variance {_variance(result['null_frailty_variance'])} without carryover"
-        lines.append(line + (f", {_variance(fit['frailty_variance'])} with it." if fit else "."))
+        if not is_profile(result):
+            line += f", {_variance(result['fit']['frailty_variance'])} with it"
+        lines.append(f"{line}.")
     size = f"{counted(result['n_subjects'], 'subject')}, {counted(result['n_events'], 'event')}"
-    lines.append(
-        f"{size}, {amount(result['time_at_risk'])} {result['unit'] or 'time units'} at risk."
-    )
+    lines.append(f"{size}, {length_text(result['time_at_risk'], result['unit'])} at risk.")
     return [*lines, _model_line(result)]
+
+
+def _test_lines(result: Result) -> list[str]:
+    windows, p = result["windows"], p_text(result["p_value"])
+    if len(windows) == 1:
+        lines = [f"Score variance {windows[0]['variance']:,.3f}, z = {windows[0]['z']:.2f}."]
+    elif is_profile(result):
+        lines = [f"Allowing for the search, {p}. The table's p-values and intervals do not."]
+    else:
+        lines = [
+            f"Joint test: chi-square {result['test_statistic']:.2f} on {len(windows)} df, {p}.",
+            "Expected and p assume no carryover in any window, so a rise in one can show as a "
+            "shortfall in another. The rate ratios allow for the other windows.",
+        ]
+    if result["alternative"] != "two-sided":
+        aim = "raised" if result["alternative"] == "greater" else "lowered"
+        lines.append(f"The test is one-sided, for a {aim} rate; intervals are two-sided.")
+    unsettled = [w for w in windows if not w.get("converged", True)]
+    if unsettled:
+        lines.append(f"The fit did not converge for {', '.join(map(window_label, unsettled))}.")
+    return lines
 
 
 def _variance(phi: float) -> str:
@@ -94,18 +104,18 @@ def _model_line(result: Result) -> str:
     return f"Model: {'; '.join(parts)}."
 
 
-def _text(finding: str, result: Result) -> str:
-    below = "\n".join(map(_wrap, notes(result)))
-    return f"{_wrap(finding)}\n\n{text_table(*window_table(result))}\n\n{below}"
+def result_blocks(result: Result) -> list[Block]:
+    return [[finding(result)], window_table(result), covariate_table(result), notes(result)]
 
 
-def carryover_text(result: Result) -> str:
-    return _text(carryover_finding(result), result)
-
-
-def profile_text(result: Result) -> str:
-    return _text(profile_finding(result), result)
+def _wrap(text: str) -> str:
+    # A placeholder for the spaces keeps "p = 0.03" on one line.
+    joined = re.sub(r"\b([pz]) ([=<]) ", "\\1\0\\2\0", text)
+    return textwrap.fill(joined, 96, break_on_hyphens=False).replace("\0", " ")
 
 
 def result_text(result: Result) -> str:
-    return profile_text(result) if "best_delta" in result else carryover_text(result)
+    return as_text(
+        block if isinstance(block, Table) else list(map(_wrap, block))
+        for block in result_blocks(result)
+    )

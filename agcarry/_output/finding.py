@@ -1,19 +1,25 @@
-"""A carryover result in plain words. Both functions read the result's ``to_dict()``."""
+"""A carryover test or profile in plain words, from its ``to_dict()``."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agcarry._errors import counted
-from agcarry._output.numbers import amount, interval, level_text, number, p_text
+from agcarry._output.numbers import amount, interval, level_text, number, p_text, ratio_decimals
 
 Result = Mapping[str, Any]
 
 _ORIGINS = {
-    "return": "of returning to risk after an earlier event",
-    "resolution": "of the end of an earlier event",
-    "onset": "of the onset of an earlier event",
+    "return": "returning to risk after",
+    "resolution": "the end of",
+    "onset": "the onset of",
 }
+_FEW_EXPECTED = 5
+_MOST_LISTED = 6
+
+
+def is_profile(result: Result) -> bool:
+    return result.get("best_delta") is not None
 
 
 def length_text(delta: float, unit: str | None) -> str:
@@ -22,83 +28,219 @@ def length_text(delta: float, unit: str | None) -> str:
     >>> length_text(14, "days"), length_text(1, None)
     ('14 days', '1 time unit')
     """
-    return f"{amount(delta)} {(unit or 'time units').removesuffix('s' if delta == 1 else '')}"
+    unit = unit or "time units"
+    return f"{amount(delta)} {unit.removesuffix('s') if delta == 1 and len(unit) > 3 else unit}"
+
+
+def window_span(window: Result) -> str:
+    stop = window["delta"] if "delta" in window else window["stop"]
+    return f"({amount(window.get('start', 0))}, {amount(stop)}]"
 
 
 def window_label(window: Result) -> str:
-    span = f"({amount(window['start'])}, {amount(window['stop'])}]"
-    return span if window["type"] is None else f"after {window['type']} {span}"
+    kind = window.get("type")
+    return window_span(window) if kind is None else f"after {kind} {window_span(window)}"
 
 
-def _p_value(result: Result) -> tuple[float, str]:
-    p, prefix = result["p_value"], ""
-    if result["p_value_bootstrap"] is not None:
-        p, prefix = result["p_value_bootstrap"], "bootstrap "
-    sides = "" if result["alternative"] == "two-sided" else "one-sided "
-    return p, f"{sides}{prefix}{p_text(p)}"
+def _listed(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def _verdict(result: Result, direction: str, searched: str = "") -> str:
-    p, text = _p_value(result)
-    aim = {"greater": "raises", "less": "lowers"}.get(result["alternative"])
-    if not p < result["alpha"]:
-        claim = f"There is no clear evidence that an event {aim or 'changes'}"
+def finding(result: Result) -> str:
+    """Return the verdict, and then the numbers behind it."""
+    return " ".join(sentences(result))
+
+
+def sentences(result: Result) -> list[str]:
+    if not result["null_converged"]:
+        return [
+            "No conclusion can be drawn: the model without carryover did not converge.",
+            "Do not rely on the numbers; try a simpler model.",
+        ]
+    if is_profile(result):
+        said = _profile(result)
     else:
-        claim = f"There is evidence that an event {aim or direction}"
-    beyond = "beyond what differences between people explain"
+        said = _one_window(result) if len(result["windows"]) == 1 else _several_windows(result)
+    return [sentence for sentence in (*said, _small_sample(result)) if sentence]
+
+
+def _p_value(result: Result) -> float:
+    p: float = result["p_value_bootstrap"] if result["n_boot"] else result["p_value"]
+    return p
+
+
+def _untrusted(result: Result) -> bool:
+    return result["frailty"] == "fixed" and not result["n_boot"]
+
+
+def _evident(result: Result) -> bool:
+    return _p_value(result) < result["alpha"] and not _untrusted(result)
+
+
+def _of_type(result: Result) -> str:
+    return "" if result["outcome"] is None else f" of type {_listed(result['outcome'], 'or')}"
+
+
+def _verdict(result: Result, directions: set[str], scope: str = "") -> str:
+    p = _p_value(result)
+    if math.isnan(p):
+        what = "bootstrap p-value" if result["n_boot"] else "p-value"
+        return f"No conclusion can be drawn: the {what} could not be computed."
+    sides = "" if result["alternative"] == "two-sided" else "one-sided "
+    stated = f"{sides}{'bootstrap ' if result['n_boot'] else ''}{p_text(p)}{scope}"
+    if _untrusted(result):
+        return (
+            f"The fixed-effects test gives {stated}, which needs a bootstrap before any "
+            "conclusion is drawn: with few events per person it leans towards a lowered risk."
+        )
+    aim = {"greater": "raises", "less": "lowers"}.get(result["alternative"])
+    if _evident(result):
+        # Fixed effects push Observed less Expected below 0, so only a rise can be read from it.
+        clear = len(directions) == 1 and (result["frailty"] != "fixed" or "raises" in directions)
+        claim = f"evidence that an event {aim or (min(directions) if clear else 'changes')}"
+    else:
+        claim = f"no clear evidence that an event {aim or 'changes'}"
+    risk = "the next one" if result["outcome"] is None else f"a later event{_of_type(result)}"
     if result["frailty"] is None:
-        beyond = "but this does not allow for differences between people"
-    return f"{claim} the risk of the next one for a while, {beyond} ({text}{searched})."
+        return (
+            f"There is {claim} the risk of {risk} for a while ({stated}), but this test does not "
+            "allow for differences between people, which can look like a raised risk."
+        )
+    beyond = "beyond what differences between people explain"
+    if result["outcome"] is not None and result["frailty"] != "fixed":
+        beyond = "allowing for how people differ in their rate of that outcome"
+    return f"There is {claim} the risk of {risk} for a while, {beyond} ({stated})."
 
 
 def _direction(window: Result) -> str:
     return "raises" if window["observed"] > window["expected"] else "lowers"
 
 
-def _counts(result: Result, window: Result, delta: float) -> str:
-    within = f"within {length_text(delta, result['unit'])} {_ORIGINS[result['window_from']]}"
-    text = (
-        f"{counted(window['observed'], 'event')} came {within}, where "
-        f"{window['expected']:,.1f} would be expected without carryover."
-    )
-    if math.isfinite(window.get("se", math.nan)):
-        ends = interval(window["lower"], window["upper"])
-        text += (
-            f" The rate in that window is {number(window['rate_ratio'], 2)} times the rate at "
-            f"other times ({level_text(result['alpha'])} {ends})."
-        )
-    return text
-
-
-def carryover_finding(result: Result) -> str:
-    windows = result["windows"]
-    if len(windows) == 1:
-        counts = _counts(result, windows[0], windows[0]["stop"])
-        return f"{_verdict(result, _direction(windows[0]))} {counts}"
-    clearest = max(windows, key=lambda window: window["test_statistic"])
-    clear = {_direction(w) for w in windows if w is clearest or w["p"] < result["alpha"]}
-    direction = clear.pop() if len(clear) == 1 else "changes"
+def _when(result: Result, window: Result) -> str:
+    start, kind = window.get("start", 0), window.get("type")
+    length = length_text(window["delta"] if "delta" in window else window["stop"], result["unit"])
+    event = "an earlier event" if kind is None else f"an event of type {kind}"
+    origin = f"{_ORIGINS[result['window_from']]} {event}"
     return (
-        f"{_verdict(result, direction, f', for the {len(windows)} windows together')} "
-        f"The largest departure is in the window {window_label(clearest)}: "
-        f"{counted(clearest['observed'], 'event')}, where {clearest['expected']:,.1f} would be "
+        f"{amount(start)} to {length} on from {origin}" if start else f"within {length} of {origin}"
+    )
+
+
+def _counts(result: Result, window: Result) -> str:
+    events = counted(window["observed"], "event") if window["observed"] else "No events"
+    expected = (
+        f"{window['expected']:,.1f}" if window["expected"] >= 1 else f"{window['expected']:.2g}"
+    )
+    return (
+        f"{events}{_of_type(result)} came {_when(result, window)}, where {expected} would be "
         "expected without carryover."
     )
 
 
-def profile_finding(result: Result) -> str:
+def _ends(window: Result) -> tuple[str, str]:
+    digits = ratio_decimals(window["lower"], window["upper"])
+    return number(window["rate_ratio"], digits), interval(window["lower"], window["upper"], digits)
+
+
+def _ratio(result: Result, window: Result) -> str:
+    if "coef" not in window:
+        return ""
+    if math.isinf(window["coef"]):
+        size = "0" if window["coef"] < 0 else "infinite"
+        return (
+            f"There are too few events to give the rate ratio an interval; its estimate is {size}."
+        )
+    if not window["converged"] or not math.isfinite(window["se"]):
+        return "The model with carryover did not converge, so its rate ratio cannot be relied on."
+    ratio, ends = _ends(window)
+    whose, their = ("The", "the") if result["frailty"] is None else ("A person's", "their")
+    other = (
+        "at other times"
+        if is_profile(result) or len(result["windows"]) == 1
+        else "outside all windows"
+    )
+    if window.get("type") is not None and len(result["windows"]) > 1:
+        other = "outside it, other things equal"
+    biased = ", though fixed effects tend to understate it" if result["frailty"] == "fixed" else ""
+    return (
+        f"{whose} rate in that window is {ratio} times {their} rate {other} "
+        f"({level_text(result['alpha'])} {ends}){biased}."
+    )
+
+
+def _one_window(result: Result) -> list[str]:
+    window = result["windows"][0]
+    return [_verdict(result, {_direction(window)}), _counts(result, window), _ratio(result, window)]
+
+
+def _several_windows(result: Result) -> list[str]:
+    # A rise in one window leaves Observed short of Expected in the others, so directions are
+    # read from the model that holds them all.
+    windows = result["windows"]
+    clearest = max(windows, key=lambda window: window["test_statistic"])
+    raised = [w for w in windows if w["converged"] and w["lower"] > 1]
+    lowered = [w for w in windows if w["converged"] and w["upper"] < 1]
+    for window in windows:  # an infinite estimate has no interval
+        if math.isinf(window["coef"]) and window["p"] < result["alpha"]:
+            (raised if window["coef"] > 0 else lowered).append(window)
+    directions = {word for word, some in (("raises", raised), ("lowers", lowered)) if some}
+    said = [_verdict(result, directions, f", for the {len(windows)} windows together")]
+    if _evident(result) and directions and result["frailty"] != "fixed":
+        parts = [
+            f"{word} in {counted(len(some), 'window')}"
+            if len(some) > _MOST_LISTED
+            else f"{word} {_listed([_briefly(result, w) for w in some])}"
+            for word, some in (("raised", raised), ("lowered", lowered))
+            if some
+        ]
+        said.append(f"The rate is {', and '.join(parts)}.")
+    counts = _counts(result, clearest)
+    said.append(f"In the window that departs most, {counts[0].lower()}{counts[1:]}")
+    return [*said, _ratio(result, clearest)]
+
+
+def _briefly(result: Result, window: Result) -> str:
+    event = "an event" if window["type"] is None else window["type"]
+    span = f"{amount(window['start'])} to {length_text(window['stop'], result['unit'])}"
+    return f"{span} after {event}"
+
+
+def _profile(result: Result) -> list[str]:
     windows, plausible = result["windows"], result["plausible_deltas"]
     best = next(window for window in windows if window["delta"] == result["best_delta"])
     strongest = min(windows, key=lambda window: (window["p"], -window["score_chi2"]))
-    searched = f", allowing for the {len(windows)} windows tried" if len(windows) > 1 else ""
-    sentences = [_verdict(result, _direction(strongest), searched)]
-    if len(windows) > 1 and plausible is not None and _p_value(result)[0] < result["alpha"]:
-        others = ", ".join(amount(delta) for delta in plausible if delta != best["delta"])
-        doubt = f"the data do not rule out {others}" if others else "the data rule out the others"
-        length = length_text(best["delta"], result["unit"])
-        sentences.append(f"The best-supported window is {length}; {doubt}.")
-    return " ".join([*sentences, _counts(result, best, best["delta"])])
+    scope = f", allowing for the {len(windows)} windows tried" if len(windows) > 1 else ""
+    said = [_verdict(result, {_direction(strongest), _direction(best)}, scope)]
+    counts, ratio = _counts(result, best), _ratio(result, best)
+    if len(windows) == 1:
+        return [*said, counts, ratio]
+    if plausible is None or not _evident(result) or not all(w["converged"] for w in windows):
+        # The interval of a window that was picked for standing out would overstate the case.
+        return [*said, f"In the window that departs most, {counts[0].lower()}{counts[1:]}"]
+    others = [amount(delta) for delta in plausible if delta != best["delta"]]
+    if len(others) > _MOST_LISTED:
+        others = [
+            f"{len(others)} others between {amount(plausible[0])} and {amount(plausible[-1])}"
+        ]
+    doubt = f"the {'other fits' if len(windows) == 2 else 'others fit'} clearly worse"
+    if others:
+        doubt = f"the data do not rule out {_listed(others, 'or')}"
+    edge = {windows[0]["delta"]: " (the shortest)", windows[-1]["delta"]: " (the longest)"}
+    length = length_text(best["delta"], result["unit"]) + edge.get(best["delta"], "")
+    return [
+        *said,
+        f"Of those tried, the best-supported window is {length}; {doubt}.",
+        counts,
+        ratio,
+    ]
 
 
-def finding(result: Result) -> str:
-    return profile_finding(result) if "best_delta" in result else carryover_finding(result)
+def _small_sample(result: Result) -> str:
+    if result["n_boot"] or _untrusted(result):
+        return ""
+    if min(window["expected"] for window in result["windows"]) >= _FEW_EXPECTED:
+        return ""
+    return (
+        f"With fewer than {_FEW_EXPECTED} events expected in a window the p-value is rough; "
+        "a bootstrap would check it."
+    )

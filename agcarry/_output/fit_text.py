@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agcarry._errors import counted
-from agcarry._output.numbers import amount, interval, level_text, number, p_number, text_table
+from agcarry._output.blocks import Block, Table, as_text
+from agcarry._output.numbers import amount, interval, level_text, number, p_number
 
 _FRAILTIES = {None: "no frailty", "fixed": "fixed effects"}
 
@@ -18,23 +19,28 @@ def model_text(model: Mapping[str, Any]) -> str:
     elif isinstance(baseline, str):
         form = f"{baseline.replace('_', '-').replace('weibull', 'Weibull')} baseline"
     else:
-        form = f"baseline constant between {', '.join(map(amount, baseline))}"
+        form = f"piecewise-constant baseline cut at {' and '.join(map(amount, baseline))}"
     strata = f", strata by {' and '.join(model['strata'])}" if model["strata"] else ""
     return f"{_FRAILTIES.get(frailty, f'{frailty} frailty')}, {form}{strata}"
 
 
 def fit_text(title: str, fit: Mapping[str, Any], tests: Sequence[str], decimals: int) -> str:
+    return as_text(fit_blocks(title, fit, tests, decimals))
+
+
+def fit_blocks(
+    title: str, fit: Mapping[str, Any], tests: Sequence[str] = (), decimals: int = 4
+) -> list[Block]:
     sizes = (("subject", "n_subjects"), ("row", "n_rows"), ("event", "n_events"))
     size = ", ".join(counted(fit[key], noun) for noun, key in sizes)
     head = [f"{title}: {model_text(fit)}", f"{size}, time at risk {amount(fit['time_at_risk'])}"]
     if not fit["converged"]:
         head.append("NO FINITE MAXIMUM WAS REACHED: see the warning.")
     foot = [*_frailty_lines(fit, decimals), _likelihood_line(fit), *tests]
-    blocks = ["\n".join(head), _coefficients(fit, decimals), _baseline(fit), "\n".join(foot)]
-    return "\n\n".join(block for block in blocks if block)
+    return [head, coefficient_table(fit, decimals), _baseline(fit), foot]
 
 
-def _coefficients(fit: Mapping[str, Any], decimals: int) -> str:
+def coefficient_table(fit: Mapping[str, Any], decimals: int = 4) -> Table:
     se = "robust se" if fit["robust"] else "se"
     rows = [
         [
@@ -47,10 +53,10 @@ def _coefficients(fit: Mapping[str, Any], decimals: int) -> str:
         for row in fit["coefficients"]
     ]
     header = ["", "coef", se, "rate ratio", level_text(fit["alpha"]), "z", "p"]
-    return text_table(header, rows) if rows else ""
+    return Table(header, rows)
 
 
-def _baseline(fit: Mapping[str, Any]) -> str:
+def _baseline(fit: Mapping[str, Any]) -> Table:
     rows = []
     for row in fit["baseline_parameters"]:
         name = row["parameter"].replace("_", " ")
@@ -59,9 +65,7 @@ def _baseline(fit: Mapping[str, Any]) -> str:
         values = [f"{row[key]:.4g}" for key in ("estimate", "se", "lower", "upper")]
         ends = ["-", "-"] if math.isnan(row["se"]) else [values[1], " to ".join(values[2:])]
         rows.append([f"{row['stratum']}: {name}" if "stratum" in row else name, values[0], *ends])
-    return (
-        text_table(["baseline", "estimate", "se", level_text(fit["alpha"])], rows) if rows else ""
-    )
+    return Table(["baseline", "estimate", "se", level_text(fit["alpha"])], rows)
 
 
 def _frailty_lines(fit: Mapping[str, Any], decimals: int) -> list[str]:

@@ -14,6 +14,8 @@ def p_number(p: float) -> str:
         return "-"
     if p < 1e-300:
         return "<1e-300"
+    if 0.0495 <= p < 0.05:  # "0.050" would hide which side of the usual level it is on
+        return f"{math.floor(p * 1e4) / 1e4:.4f}"
     return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}" if p >= 0.001 else f"{p:.1e}"
 
 
@@ -57,6 +59,16 @@ def interval(lower: float, upper: float, decimals: int = 2) -> str:
     if math.isnan(lower) or math.isnan(upper):
         return "-"
     return f"{number(lower, decimals)} to {number(upper, decimals)}"
+
+
+def ratio_decimals(lower: float, upper: float) -> int:
+    """Choose decimals that keep a narrow interval's ends apart, as for a ratio per year of age.
+
+    >>> ratio_decimals(1.69, 2.34), ratio_decimals(1.0038, 1.0171)
+    (2, 3)
+    """
+    width = float(upper) - float(lower)
+    return min(6, 1 - math.floor(math.log10(width))) if 0 < width < 0.1 else 2
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

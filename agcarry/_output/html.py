@@ -1,0 +1,50 @@
+"""HTML from templates, which escape every value, and what a notebook displays."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from agcarry._output.blocks import Block, Table, filled
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+    from agcarry._history.history import History
+
+_UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@cache
+def _environment() -> "Environment":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("agcarry._output"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    page = _environment().get_template(template).render(**values)
+    return _UNWRITABLE.sub(lambda found: repr(found[0])[1:-1], page)
+
+
+def as_html(blocks: Iterable[Block]) -> str:
+    """Lay out a summary for a notebook, whose own style it takes."""
+    return render("notebook.html", blocks=filled(blocks))
+
+
+def flow_blocks(history: "History", screen: Callable[[str], str] = str) -> list[Block]:
+    """Spell out a History's flow of records."""
+    rows = [
+        [table, f"{status}: {screen(reason)}" if reason else status, f"{n:,}"]
+        for table, status, reason, n in history.flow.itertuples(index=False)
+    ]
+    remarks = [f"In {one.table}, {remark}" for one in history._ledgers for remark in one.remarks]
+    return filled([Table(["table", "what became of them", "records"], rows, labels=2), remarks])

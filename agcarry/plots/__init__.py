@@ -1,0 +1,20 @@
+"""Plots of histories and results. Each draws on ``ax``, or on a new figure, and returns the axes.
+
+Marker, line style or fill carries every distinction that colour does, so the plots can be read in
+greyscale and by colour-blind readers.
+"""
+
+from agcarry.plots._curves import gap_hazards, mean_function
+from agcarry.plots._forest import forest
+from agcarry.plots._histories import event_histories
+from agcarry.plots._windows import observed_expected, rate_ratios, window_profile
+
+__all__ = [
+    "event_histories",
+    "forest",
+    "gap_hazards",
+    "mean_function",
+    "observed_expected",
+    "rate_ratios",
+    "window_profile",
+]

@@ -1,0 +1,54 @@
+"""The forest plot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agcarry._output.numbers import interval, level_text, number, ratio_decimals
+from agcarry.plots._style import BLUE, as_dict, axes, column, plain, ratio_scale
+
+
+def forest(fit: Any, *, terms: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the rate ratio of each coefficient, with its interval.
+
+    Parameters
+    ----------
+    fit : a fitted AndersenGillFitter or GapTimeFitter
+        Or the result of :func:`agcarry.carryover_test` or :func:`agcarry.carryover_profile`,
+        whose ``fit`` is plotted.
+    terms : list of str, optional
+        The coefficients to show, in order, as named in ``fit.summary``. The default is all.
+    ax : matplotlib Axes, optional
+    """
+    values = as_dict(fit, ["coefficients", "windows"], "a fitted model, a test or a profile")
+    if "windows" in values:
+        values = values["fit"] if "fit" in values else fit.fit.to_dict()
+    known = {line["term"]: line for line in values["coefficients"]}
+    names = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"terms must be among the model's coefficients, {list(known)}.")
+    lines = [known[name] for name in names]
+    ratio, lower, upper = (column(lines, key) for key in ("rate_ratio", "lower", "upper"))
+    finite, y = np.isfinite(column(lines, "se")), np.arange(len(lines))
+
+    ax = axes(ax, 1.0 + 0.35 * len(lines))
+    limits = ratio_scale(ax, "x", np.append(lower, upper))
+    ax.hlines(y[finite], *np.clip([lower[finite], upper[finite]], *limits), colors=BLUE)
+    ax.plot(ratio[finite], y[finite], "s", color=BLUE, markersize=5)
+    ax.set_yticks(y, [plain(name, 26) for name in names])
+    ax.set(ylim=(len(lines) - 0.5, -0.5), xlabel=f"Rate ratio ({level_text(values['alpha'])})")
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    for k in range(len(lines)):
+        digits = ratio_decimals(lower[k], upper[k])
+        text = f"{number(ratio[k], digits)} ({interval(lower[k], upper[k], digits)})"
+        ax.annotate(
+            text if finite[k] else "no finite estimate",
+            (1.02, k),
+            xycoords=("axes fraction", "data"),
+            va="center",
+            fontsize="small",
+        )
+    return ax

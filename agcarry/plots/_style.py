@@ -1,0 +1,102 @@
+"""What the plots share: axes, the look of a series, and safe labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from agcarry._typing import Floats
+
+BLUE, GREY, PALE = "#0060a8", "#555555", "#c4dcef"
+_COLOURS = (BLUE, "#d55e00", "#000000", "#009e73", "#cc79a7", "#8a6d00")
+_LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_MARKERS = "os^DvPX"
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+class Look(NamedTuple):
+    color: str
+    linestyle: Any
+    marker: str
+
+
+def look(k: int) -> Look:
+    """Return the look of the k-th series. The cycles' lengths differ, so none repeats soon."""
+    return Look(_COLOURS[k % len(_COLOURS)], _LINES[k % len(_LINES)], _MARKERS[k % len(_MARKERS)])
+
+
+def axes(ax: Axes | None, height: float = 3.6) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object, limit: int = 36) -> str:
+    r"""Make a user's text into a label: no mathtext, no control characters, and not too long.
+
+    >>> print(plain("$5 to $10\n"))
+    \$5 to \$10
+    """
+    label = _CONTROL.sub(" ", str(text)).strip()
+    if len(label) > limit:  # names often differ only at one end, so keep both
+        label = f"{label[: limit // 2]}…{label[1 - limit // 2 :]}"
+    # A legend leaves out a label that starts with an underscore.
+    return re.sub("^_", " _", label).replace("$", r"\$")
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({plain(unit)})" if unit else label
+
+
+def legend(ax: Axes, *, columns: int = 3) -> None:
+    """Put the key above the axes, where it hides nothing."""
+    labels = ax.get_legend_handles_labels()[1]
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=max(1, min(columns, 60 // (max(map(len, labels)) + 5))),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+
+
+def ratio_scale(ax: Axes, which: str, values: Floats) -> tuple[float, float]:
+    """Give the "x" or "y" axis a log scale that holds 1 and the values; return its limits."""
+    usable = values[(values > 0) & np.isfinite(values)]
+    low, high = np.clip([usable.min(initial=1), usable.max(initial=1)], 1e-6, 1e6)
+    margin = max((high / low) ** 0.08, 1.03)
+    limits = (float(low / margin), float(high * margin))
+    ax.set(**{f"{which}scale": "log"})
+    ax.set(**{f"{which}lim": limits})
+    axis: Axis = getattr(ax, f"{which}axis")
+    if high / low < 5:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 50 else (1,), numticks=6))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
+    (ax.axvline if which == "x" else ax.axhline)(1, color=GREY, linewidth=0.8, zorder=1)
+    return limits
+
+
+def as_dict(result: Any, keys: Sequence[str], wanted: str) -> Mapping[str, Any]:
+    """Read a result, or one that was saved as JSON. It must have one of ``keys``."""
+    values = result.to_dict() if hasattr(result, "print_summary") else result
+    if not isinstance(values, Mapping) or not any(key in values for key in keys):
+        raise TypeError(f"This plot takes {wanted}; got {type(result).__name__}.")
+    return values
+
+
+def column(lines: Sequence[Mapping[str, Any]], key: str) -> Floats:
+    """Gather one number from each line. JSON's null becomes NaN."""
+    return np.array([line[key] for line in lines], dtype=float)

@@ -1,0 +1,173 @@
+"""Plots of a carryover test or profile, window by window."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import chdtri, ndtri
+
+from agcarry._output.finding import is_profile, window_span
+from agcarry._output.numbers import level_text
+from agcarry._typing import Floats
+from agcarry.plots._style import (
+    BLUE,
+    GREY,
+    as_dict,
+    axes,
+    column,
+    legend,
+    look,
+    plain,
+    ratio_scale,
+    with_unit,
+)
+
+_MOST_BARS = 10
+_SINCE = {
+    "return": "Time since return to risk",
+    "resolution": "Time since the last event ended",
+    "onset": "Time since the last event began",
+}
+
+
+def _result(result: Any, *, fitted: bool) -> Mapping[str, Any]:
+    values = as_dict(result, ["windows"], "the result of carryover_test or carryover_profile")
+    if fitted and "coef" not in values["windows"][0]:
+        raise ValueError("This plot needs a fit for each window: leave out scores_only.")
+    return values
+
+
+def observed_expected(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the events observed in each window against those expected without carryover.
+
+    The whiskers on Expected show where Observed would fall by chance alone, one window at a
+    time. They are left out with fixed effects, where the normal approximation is poor.
+
+    Parameters
+    ----------
+    result : the result of carryover_test or carryover_profile
+        Or one of the ``results`` of ``agcarry analyze --json``.
+    ax : matplotlib Axes, optional
+        Where to draw; by default on a new figure.
+    """
+    values = _result(result, fitted=False)
+    windows, n = values["windows"], len(values["windows"])
+    observed, expected = column(windows, "observed"), column(windows, "expected")
+    reach = ndtri(1 - values["alpha"] / 2) * np.sqrt(column(windows, "variance"))
+    chance = (
+        None if values["frailty"] == "fixed" else np.array([np.minimum(reach, expected), reach])
+    )
+    label = "Expected without carryover"
+    if chance is not None:
+        label += f" ({100 * (1 - values['alpha']):g}% range)"
+    if is_profile(values) and n > _MOST_BARS:
+        ax, deltas = axes(ax), column(windows, "delta")
+        ax.plot(deltas, observed, color=BLUE, marker="o", markersize=4, label="Observed")
+        ax.plot(deltas, expected, color=GREY, linestyle="--", label=label)
+        if chance is not None:
+            ax.fill_between(deltas, expected - chance[0], expected + reach, color="0.88")
+        ax.set(xlabel=with_unit("Window length", values["unit"]), ylabel="Events in the window")
+        ax.set_ylim(bottom=0)
+    else:
+        ax, y = axes(ax, 1.4 + 0.6 * n), np.arange(n)
+        bars = ax.barh(y - 0.19, observed, 0.36, color=BLUE, edgecolor=BLUE, label="Observed")
+        ax.bar_label(bars, fmt="{:,.0f}", padding=3, fontsize="small")
+        whiskers = {"ecolor": "black", "capsize": 3, "elinewidth": 1}
+        bars = ax.barh(y + 0.19, expected, 0.36, xerr=chance, error_kw=whiskers, label=label)
+        for bar in bars:
+            bar.set(facecolor="0.92", edgecolor=GREY)
+        ax.bar_label(bars, [f"{x:,.1f}" for x in expected], padding=4, fontsize="small")
+        kinds = [f"after {plain(w['type'], 20)}\n" if w.get("type") else "" for w in windows]
+        ax.set_yticks(y, [kind + window_span(w) for kind, w in zip(kinds, windows, strict=True)])
+        ax.set(xlabel="Events in the window", ylabel=with_unit("Window", values["unit"]))
+        ax.set(ylim=(n - 0.4, -0.6), xlim=(0, 1.2 * max(observed.max(), (expected + reach).max())))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    legend(ax, columns=1)
+    return ax
+
+
+def window_profile(profile: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the log likelihood of each window length, measured from the best.
+
+    The data do not rule out the lengths above the dashed line.
+
+    Parameters
+    ----------
+    profile : the result of carryover_profile
+    ax : matplotlib Axes, optional
+    """
+    values = _result(profile, fitted=True)
+    if not is_profile(values):
+        raise TypeError("window_profile takes the result of carryover_profile, not a single test.")
+    deltas, height = (column(values["windows"], key) for key in ("delta", "log_likelihood"))
+    height -= height.max()
+    inside = np.isin(deltas, values["plausible_deltas"])
+    ax = axes(ax)
+    ax.plot(deltas, height, color=BLUE, linewidth=1)
+    for chosen, fill, label in ((inside, BLUE, "Not ruled out"), (~inside, "white", "Ruled out")):
+        if chosen.any():
+            ax.plot(deltas[chosen], height[chosen], "o", color=BLUE, mfc=fill, label=label)
+    limit = f"{100 * (1 - values['alpha']):g}% limit"
+    ax.axhline(-chdtri(1, values["alpha"]) / 2, color=GREY, linestyle="--", label=limit)
+    ax.set(
+        xlabel=with_unit("Window length", values["unit"]), ylabel="Log likelihood, from the best"
+    )
+    _tick_at(ax, deltas)
+    legend(ax)
+    return ax
+
+
+def rate_ratios(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the rate ratio in each band of time since an event, with its interval.
+
+    Each type of earlier event gets its own line. For a profile, it plots the rate ratio that
+    each window length gives.
+
+    Parameters
+    ----------
+    result : the result of carryover_test or carryover_profile
+    ax : matplotlib Axes, optional
+    """
+    values = _result(result, fitted=True)
+    windows, profile = values["windows"], is_profile(values)
+    kinds = list(dict.fromkeys(window.get("type") for window in windows))
+    ax = axes(ax)
+    ends = np.concatenate([column(windows, key) for key in ("lower", "upper")])
+    limits = ratio_scale(ax, "y", ends)
+    for k, kind in enumerate(kinds):
+        lines, style = [w for w in windows if w.get("type") == kind], look(k)
+        ratio, lower, upper = (column(lines, key) for key in ("rate_ratio", "lower", "upper"))
+        known = np.isfinite(column(lines, "se"))
+        if profile:
+            x = stop = column(lines, "delta")
+        else:
+            start, stop = column(lines, "start"), column(lines, "stop")
+            x = start + (stop - start) * (k + 1) / (len(kinds) + 1)
+            level = ratio[known], start[known], stop[known]
+            ax.hlines(*level, colors=style.color, linestyles=[style.linestyle])
+        ax.vlines(x[known], *np.clip([lower[known], upper[known]], *limits), colors=style.color)
+        ax.plot(x[known], ratio[known], style.marker, color=style.color)
+        if kind is not None:
+            ax.plot([], [], **style._asdict(), label=f"After {plain(kind)}")
+        for place in x[~known]:
+            ax.annotate(
+                "no finite estimate",
+                (place, 0.5),
+                xycoords=("data", "axes fraction"),
+                **{"rotation": 90, "ha": "center", "va": "center", "color": style.color},
+            )
+    across = "Window length" if profile else _SINCE[values["window_from"]]
+    ax.set(xlabel=with_unit(across, values["unit"]), xlim=(0, 1.04 * stop.max()))
+    ax.set_ylabel(f"Rate ratio ({level_text(values['alpha'])})")
+    _tick_at(ax, np.append(0, stop))
+    if kinds != [None]:
+        legend(ax)
+    return ax
+
+
+def _tick_at(ax: Axes, places: Floats) -> None:
+    """Mark the lengths that were chosen, unless their labels would collide."""
+    if len(places) == 1 or np.diff(places).min() > np.ptp(places) / 16:
+        ax.set_xticks(places, [f"{place:.4g}" for place in places])
