@@ -34,6 +34,9 @@ from agcarry._errors import counted
     help="When the window opens.",
 )
 @click.option("--by-type", is_flag=True, help="Make one indicator per event type.")
+@click.option(
+    "--outcome", multiple=True, metavar="TYPE", help="Count only this type. May be repeated."
+)
 @click.option("--at-risk-only", is_flag=True, help="Leave out the rows that are out of risk.")
 @click.option("--json", "as_json", is_flag=True, help="Print the counts as JSON. Needs --output.")
 @history_input()
@@ -53,6 +56,7 @@ def expand(
     from agcarry._rows.transformer import CountingProcessTransformer
 
     history = source.read()
+    window["outcome"] = list(window["outcome"]) or None
     transformer = CountingProcessTransformer(delta[0] if len(delta) == 1 else list(delta), **window)
     rows = transformer.fit_transform(history)
     outputs: dict[Path, Any] = {output: rows}

@@ -140,7 +140,8 @@ def _from_rows(source: Source, kind: str, data: _File, options: dict[str, Any]) 
         wanted |= {"gap": source.gap or "gap", "order": source.order}
     else:
         wanted |= {"start": source.start or "start", "stop": source.stop or "stop"}
-        wanted |= {"origin": source.origin}
+        written_by_expand = "event_type" if data.has("event_type") and data.has("at_risk") else None
+        wanted |= {"origin": source.origin, "type": source.type or written_by_expand}
     columns = data.columns(wanted | {"event": source.event or "event"})
     frame = data.frame(columns["id_col"], columns["type_col"])
     if kind == "gaps":

@@ -43,7 +43,8 @@ class _Commands(click.Group):
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
-                click.echo(f"Warning: {printable(message)}", err=True)
+                over_progress_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+                click.echo(f"{over_progress_bar}Warning: {printable(message)}", err=True)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)

@@ -1,5 +1,7 @@
 """An export and a plan of follow-up to a History whose audit covers every record."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -25,7 +27,10 @@ _ONSET, _RESOLVED, _CLASS = " onset", " resolved", " class"
 _ENTRY, _EXIT, _DIED = " entry", " exit", " died"
 
 
-def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
+def build_history(
+    export: Export, plan: Plan, on_invalid: str, advance: Callable[[], object] = lambda: None
+) -> History:
+    """``advance`` is called after each of three steps."""
     tables = [export.encounters.records, export.people.records, *export.others]
     position = screen_people(export)
     if export.periods is not None:
@@ -34,6 +39,7 @@ def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
     stays, death = screen_encounters(export, position)
     ledgers = [records.ledger for records in tables]
     settle(ledgers, on_invalid)
+    advance()
 
     observed = spans = observed_spans(export, plan, position)
     if plan.horizon is not None:
@@ -43,6 +49,7 @@ def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
         raise DataError(f"Nobody has any follow-up.\n{flow_text(ledgers)}")
     check_follow_up(export, plan, spans, death)
     _audit_unused(export, spans, stays, observed, death)
+    advance()
 
     usable = ledgers[0].open[stays.row]
     history = History.from_episodes(
@@ -59,6 +66,7 @@ def build_history(export: Export, plan: Plan, on_invalid: str) -> History:
         refractory=plan.refractory,
     )
     _copy_outcomes(history._ledgers[0], ledgers[0], stays.row[usable])
+    advance()
     return History._from_timeline(history._timeline, ledgers)
 
 

@@ -11,6 +11,7 @@ from agcarry._ehr.classes import select_classes
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.follow_up import make_plan, require_follow_up
 from agcarry._errors import DataError, check_choice
+from agcarry._files.progress import progress_bar
 from agcarry._history.audit import ON_INVALID
 from agcarry._history.history import History
 
@@ -73,11 +74,13 @@ def read_ehr(
     check_choice("on_invalid", on_invalid, ON_INVALID)
     plan = make_plan(start, end, horizon, recovery, dayfirst)
     files = Folder.scan(Path(folder).expanduser())
-    export = _READERS[format or _recognise(files)](files, dayfirst)
-    require_follow_up(export, plan)
-    export.encounters.records.ledger.remarks += (f"format: {export.name}",)
-    select_classes(export.encounters, export.classes, classes)
-    return build_history(export, plan, on_invalid)
+    with progress_bar("Building histories", 4, "step") as bar:
+        export = _READERS[format or _recognise(files)](files, dayfirst)
+        bar.update()
+        require_follow_up(export, plan)
+        export.encounters.records.ledger.remarks += (f"format: {export.name}",)
+        select_classes(export.encounters, export.classes, classes)
+        return build_history(export, plan, on_invalid, advance=bar.update)
 
 
 def export_files(path: Path) -> list[Path]:

@@ -20,7 +20,7 @@ from agcarry._files.progress import progress_bar
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _BLOCK = 8 * limits.MIB
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
 def read_bytes(path: Path) -> bytearray:
@@ -52,7 +52,7 @@ def read_blocks(path: Path) -> Iterator[bytes]:
                 bar.update(position - done)
                 done = position
                 yield block
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise DataError(
                 f"{path} is damaged, cut short or encrypted ({error}). Copy or export it again."
             ) from error

@@ -2,7 +2,6 @@
 
 import io
 import re
-import struct
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +21,6 @@ _SIGNATURES = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
-_DAMAGE = (ValueError, OSError, KeyError, IndexError, struct.error, pa.ArrowException)
 
 
 def binary_format(data: Bytes) -> str | None:
@@ -44,7 +42,7 @@ def read_parquet(path: Path, data: Bytes, choose: Callable[[list[str]], list[int
         return file.read([names[i] for i in choose(names)]).replace_schema_metadata()
     except DataError:
         raise
-    except _DAMAGE as error:
+    except (ValueError, OSError, pa.ArrowException) as error:
         raise DataError(f"{path} is not a readable Parquet file ({error}).") from error
 
 
@@ -54,7 +52,9 @@ def read_statistical(path: Path, data: Bytes, kind: str, encoding: str | None) -
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
             frame = _stata(data) if kind == "stata" else _sas(data, kind, encoding)
-    except _DAMAGE as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # these parsers fail in any way at all on a damaged file
         program = "Stata" if kind == "stata" else "SAS"
         raise DataError(
             f"{path} is not a {program} file that can be read ({error}). Export it as CSV."

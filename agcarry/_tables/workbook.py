@@ -14,6 +14,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 from agcarry._errors import DataError, DataWarning, first_few, warn
 from agcarry._files import limits
 from agcarry._files.encoding import Bytes
+from agcarry._files.source import DAMAGE
 from agcarry._tables.layout import find_header
 
 
@@ -24,7 +25,7 @@ def read_sheet(path: Path, data: Bytes, sheet: str | None) -> tuple[list[str], p
             _check_size(path, zipfile.ZipFile(io.BytesIO(data)), len(data))
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         cells = book.get_sheet_by_name(_choose_sheet(path, book, sheet)).to_python()
-    except (CalamineError, zipfile.BadZipFile) as error:
+    except (CalamineError, *DAMAGE) as error:
         raise DataError(
             f"{path} cannot be opened as a workbook ({error}). Save it again, without a password."
         ) from error

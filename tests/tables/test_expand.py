@@ -168,9 +168,11 @@ def test_output_formats_agree():
 
 
 def test_written_rows_read_back_as_the_same_history():
-    expected = summary(FOLLOWED)
+    expected = summary(f"{FOLLOWED} --type ward")
     Path("out.csv").rename("again.csv")
     assert summary("again.csv") == expected
+    rows = pd.read_csv(io.StringIO(run("again.csv --outcome b").stdout))
+    assert rows["event"].sum() == 1
 
 
 def test_progress_is_shown_on_request():
