@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from agcarry import plots
+import agcarry.plots as plots
 from agcarry._history.history import History
 from agcarry._models.analysis import Analysis
 from agcarry._models.mean_function import mean_function

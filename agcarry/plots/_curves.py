@@ -42,13 +42,13 @@ def mean_function(table: Any, *, unit: str | None = None, ax: Axes | None = None
     for k, (group, curve) in enumerate(curves):
         kept = np.unique(np.linspace(0, len(curve) - 1, _MOST_STEPS).round().astype(int))
         steps = curve[names].to_numpy(dtype=float)[kept]
-        origin = [min(0.0, steps[0, 0]), 0, 0, 0]
+        first, last = steps[[0, -1], 0]  # on a clock such as age, 0 is far from the data
+        origin = [0.0 if 0 < first < last / 2 else first, 0, 0, 0]
         time, mean, lower, upper = np.vstack([origin, steps]).T
         colour, line, _ = look(k)
         ax.fill_between(time, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
-        # Dashes break up on a fine staircase, which a line through its corners cannot be told from.
-        style = "steps-post" if len(time) < 100 else "default"
-        ax.plot(time, mean, drawstyle=style, color=colour, linestyle=line, label=plain(group))
+        label = plain(group if isinstance(group, str) else f"Group {group}")
+        ax.step(time, mean, where="post", color=colour, linestyle=line, label=label)
     ax.set(xlabel=with_unit("Time", unit), ylabel="Mean events per subject")
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
@@ -90,7 +90,7 @@ def gap_hazards(
         start, stop, hazard, lower, upper = frame.loc[labels == gap, names].to_numpy(dtype=float).T
         style = look(known.index(gap))
         x = start + (stop - start) * (k + 1) / (len(chosen) + 1)
-        ax.hlines(hazard, start, stop, colors=style.color, linestyles=[style.linestyle], lw=1.2)
+        ax.hlines(hazard, start, stop, colors=style.color, linestyles=style.linestyle, lw=1.2)
         ax.vlines(x, lower, upper, colors=style.color, linewidth=1)
         ax.plot(x, hazard, style.marker, color=style.color, markersize=4.5, clip_on=False)
         ax.plot([], [], **style._asdict(), markersize=4.5, label=f"Gap {plain(gap)}")

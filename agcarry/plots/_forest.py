@@ -35,7 +35,8 @@ def forest(fit: Any, *, terms: Sequence[str] | None = None, ax: Axes | None = No
 
     ax = axes(ax, 1.0 + 0.35 * len(lines))
     limits = ratio_scale(ax, "x", np.append(lower, upper))
-    ax.hlines(y[finite], *np.clip([lower[finite], upper[finite]], *limits), colors=BLUE)
+    left, right = np.clip([lower[finite], upper[finite]], *limits)
+    ax.hlines(y[finite], left, right, colors=BLUE)
     ax.plot(ratio[finite], y[finite], "s", color=BLUE, markersize=5)
     ax.set_yticks(y, [plain(name, 26) for name in names])
     ax.set(ylim=(len(lines) - 0.5, -0.5), xlabel=f"Rate ratio ({level_text(values['alpha'])})")

@@ -65,7 +65,7 @@ def event_histories(
     line = y[at_risk], segments.start[at_risk], segments.stop[at_risk]
     ax.hlines(*line, colors=GREY, linewidth=0.7, label="At risk")
     away = segments.observed & ~at_risk
-    _bars(ax, y, segments.start, segments.stop, away, 0.16, fc="0.25", lw=0, label="Out of risk")
+    _bars(ax, y, segments.start, segments.stop, away, 0.15, fc="0.5", lw=0, label="Out of risk")
     if edges:
         pieces = split_at_windows(timeline, windows)
         spans = y[pieces.segment], pieces.start, pieces.stop, pieces.bands[0] == 1
@@ -126,16 +126,16 @@ def _bars(
 
 def _events(ax: Axes, timeline: Timeline, row: Ints) -> None:
     episodes = timeline.episodes
-    typed = 0 < len(timeline.types) <= _MOST_TYPES
+    typed = 1 < len(timeline.types) <= _MOST_TYPES
     kinds = [plain(kind, 20) for kind in timeline.types] if typed else ["Event"]
     for k, kind in enumerate(kinds):
         shown = episodes.counted & (episodes.type == k) if typed else episodes.counted
         if shown.any():
             place, style = (episodes.onset[shown], row[episodes.subject[shown]]), look(k)
-            ax.plot(*place, style.marker, color=style.color, markersize=4, label=kind)
+            ax.plot(*place, style.marker, color=style.color, ms=6, mec="w", mew=0.7, label=kind)
     # An episode from before entry is marked at entry, so that it does not stretch the axis.
     shown = ~episodes.counted
     if shown.any():
         subject = episodes.subject[shown]
         x = np.maximum(episodes.onset[shown], timeline.subjects.entry[subject])
-        ax.plot(x, row[subject], "o", color=GREY, mfc="white", markersize=4, label="Not counted")
+        ax.plot(x, row[subject], "o", color=GREY, mfc="white", markersize=4.5, label="Not counted")

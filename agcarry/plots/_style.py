@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from agcarry._typing import Floats
 
@@ -79,14 +79,26 @@ def ratio_scale(ax: Axes, which: str, values: Floats) -> tuple[float, float]:
     ax.set(**{f"{which}scale": "log"})
     ax.set(**{f"{which}lim": limits})
     axis: Axis = getattr(ax, f"{which}axis")
-    if high / low < 5:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 50 else (1,), numticks=6))
+    axis.set_major_locator(FixedLocator(_ratio_ticks(*limits)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
     (ax.axvline if which == "x" else ax.axhline)(1, color=GREY, linewidth=0.8, zorder=1)
     return limits
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """Choose up to six round ratios, 1 among them.
+
+    >>> _ratio_ticks(0.6, 3.5), _ratio_ticks(0.004, 30)
+    ([0.7, 1.0, 1.5, 2.0, 3.0], [0.01, 0.1, 1.0, 10.0])
+    """
+    decades = 10.0 ** np.arange(-8, 9)
+    choices = [MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)] if high < 2 * low else []
+    choices += [
+        np.outer(decades, m).ravel() for m in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1])
+    ]
+    inside = ([round(float(x), 9) for x in ticks if low <= x <= high] for ticks in choices)
+    return next((ticks for ticks in inside if len(ticks) <= 6), decades[2:-2:3].tolist())
 
 
 def as_dict(result: Any, keys: Sequence[str], wanted: str) -> Mapping[str, Any]:

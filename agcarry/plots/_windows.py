@@ -39,7 +39,7 @@ def _result(result: Any, *, fitted: bool) -> Mapping[str, Any]:
     return values
 
 
-def observed_expected(result: Any, *, ax: Axes | None = None) -> Axes:
+def observed_expected(result: Any, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot the events observed in each window against those expected without carryover.
 
     The whiskers on Expected show where Observed would fall by chance alone, one window at a
@@ -49,6 +49,8 @@ def observed_expected(result: Any, *, ax: Axes | None = None) -> Axes:
     ----------
     result : the result of carryover_test or carryover_profile
         Or one of the ``results`` of ``agcarry analyze --json``.
+    unit : str, optional
+        The unit of time, for the axis; by default days if the times were dates.
     ax : matplotlib Axes, optional
         Where to draw; by default on a new figure.
     """
@@ -68,7 +70,9 @@ def observed_expected(result: Any, *, ax: Axes | None = None) -> Axes:
         ax.plot(deltas, expected, color=GREY, linestyle="--", label=label)
         if chance is not None:
             ax.fill_between(deltas, expected - chance[0], expected + reach, color="0.88")
-        ax.set(xlabel=with_unit("Window length", values["unit"]), ylabel="Events in the window")
+        ax.set(
+            xlabel=with_unit("Window length", unit or values["unit"]), ylabel="Events in the window"
+        )
         ax.set_ylim(bottom=0)
     else:
         ax, y = axes(ax, 1.4 + 0.6 * n), np.arange(n)
@@ -81,14 +85,14 @@ def observed_expected(result: Any, *, ax: Axes | None = None) -> Axes:
         ax.bar_label(bars, [f"{x:,.1f}" for x in expected], padding=4, fontsize="small")
         kinds = [f"after {plain(w['type'], 20)}\n" if w.get("type") else "" for w in windows]
         ax.set_yticks(y, [kind + window_span(w) for kind, w in zip(kinds, windows, strict=True)])
-        ax.set(xlabel="Events in the window", ylabel=with_unit("Window", values["unit"]))
+        ax.set(xlabel="Events in the window", ylabel=with_unit("Window", unit or values["unit"]))
         ax.set(ylim=(n - 0.4, -0.6), xlim=(0, 1.2 * max(observed.max(), (expected + reach).max())))
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     legend(ax, columns=1)
     return ax
 
 
-def window_profile(profile: Any, *, ax: Axes | None = None) -> Axes:
+def window_profile(profile: Any, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot the log likelihood of each window length, measured from the best.
 
     The data do not rule out the lengths above the dashed line.
@@ -96,6 +100,8 @@ def window_profile(profile: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     profile : the result of carryover_profile
+    unit : str, optional
+        The unit of time, for the axis; by default days if the times were dates.
     ax : matplotlib Axes, optional
     """
     values = _result(profile, fitted=True)
@@ -112,14 +118,15 @@ def window_profile(profile: Any, *, ax: Axes | None = None) -> Axes:
     limit = f"{100 * (1 - values['alpha']):g}% limit"
     ax.axhline(-chdtri(1, values["alpha"]) / 2, color=GREY, linestyle="--", label=limit)
     ax.set(
-        xlabel=with_unit("Window length", values["unit"]), ylabel="Log likelihood, from the best"
+        xlabel=with_unit("Window length", unit or values["unit"]),
+        ylabel="Log likelihood, from the best",
     )
     _tick_at(ax, deltas)
     legend(ax)
     return ax
 
 
-def rate_ratios(result: Any, *, ax: Axes | None = None) -> Axes:
+def rate_ratios(result: Any, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot the rate ratio in each band of time since an event, with its interval.
 
     Each type of earlier event gets its own line. For a profile, it plots the rate ratio that
@@ -128,6 +135,8 @@ def rate_ratios(result: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result : the result of carryover_test or carryover_profile
+    unit : str, optional
+        The unit of time, for the axis; by default days if the times were dates.
     ax : matplotlib Axes, optional
     """
     values = _result(result, fitted=True)
@@ -146,8 +155,9 @@ def rate_ratios(result: Any, *, ax: Axes | None = None) -> Axes:
             start, stop = column(lines, "start"), column(lines, "stop")
             x = start + (stop - start) * (k + 1) / (len(kinds) + 1)
             level = ratio[known], start[known], stop[known]
-            ax.hlines(*level, colors=style.color, linestyles=[style.linestyle])
-        ax.vlines(x[known], *np.clip([lower[known], upper[known]], *limits), colors=style.color)
+            ax.hlines(*level, colors=style.color, linestyles=style.linestyle)
+        bottom, top = np.clip([lower[known], upper[known]], *limits)
+        ax.vlines(x[known], bottom, top, colors=style.color)
         ax.plot(x[known], ratio[known], style.marker, color=style.color)
         if kind is not None:
             ax.plot([], [], **style._asdict(), label=f"After {plain(kind)}")
@@ -156,10 +166,13 @@ def rate_ratios(result: Any, *, ax: Axes | None = None) -> Axes:
                 "no finite estimate",
                 (place, 0.5),
                 xycoords=("data", "axes fraction"),
-                **{"rotation": 90, "ha": "center", "va": "center", "color": style.color},
+                rotation=90,
+                ha="center",
+                va="center",
+                color=style.color,
             )
     across = "Window length" if profile else _SINCE[values["window_from"]]
-    ax.set(xlabel=with_unit(across, values["unit"]), xlim=(0, 1.04 * stop.max()))
+    ax.set(xlabel=with_unit(across, unit or values["unit"]), xlim=(0, 1.04 * stop.max()))
     ax.set_ylabel(f"Rate ratio ({level_text(values['alpha'])})")
     _tick_at(ax, np.append(0, stop))
     if kinds != [None]:
