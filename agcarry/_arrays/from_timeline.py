@@ -16,7 +16,7 @@ from agcarry._core.partitions import in_blocks
 from agcarry._core.problem import RiskRows
 from agcarry._errors import DataError
 from agcarry._history.timeline import Timeline
-from agcarry._rows.windows import Windows, prior_events, split_at_windows
+from agcarry._rows.windows import Windows, prior_events, split_at_windows, window_openings
 from agcarry._typing import Ints
 
 
@@ -75,23 +75,28 @@ class Cohort:
     def unit(self) -> str | None:
         return self.timeline.unit
 
-    def rows(self, windows: Windows | None) -> RiskRows:
-        """Return the at-risk rows, with the carryover indicators as the first columns."""
-        pieces = split_at_windows(self.timeline, windows, outcome=self.outcome)
+    def rows(self, windows: Windows | None, *, cut: bool = True) -> RiskRows:
+        """Return the at-risk rows, with the carryover indicators as the first columns.
+
+        Without ``cut`` the rows stay whole, and carry their window's opening instead.
+        """
+        timeline = self.timeline
+        pieces = split_at_windows(timeline, windows if cut else None, outcome=self.outcome)
         segment = pieces.segment
-        indicators = pieces.indicators(windows) if windows else []
+        indicators = pieces.indicators(len(windows.edges)) if windows else []
         return RiskRows(
-            self.timeline.segments.subject[segment],
+            timeline.segments.subject[segment],
             pieces.start,
             pieces.stop,
             pieces.event,
             None if self.stratum is None else self.stratum[segment],
             (*indicators, *(column[segment] for column in self.columns)),
+            next(window_openings(timeline, windows))[segment] if windows and not cut else None,
         )
 
-    def arrays(self, windows: Windows | None) -> Arrays:
-        rows, timeline = self.rows(windows), self.timeline
-        design = self.design.after(windows.names(timeline.types) if windows else ())
+    def arrays(self, windows: Windows | None, *, cut: bool = True) -> Arrays:
+        rows, timeline = self.rows(windows, cut=cut), self.timeline
+        design = self.design.after(windows.names(timeline.types) if windows and cut else ())
         span = float(rows.start.min(initial=np.inf)), float(rows.stop.max(initial=-np.inf))
         labels = Labels(design, self.strata, timeline.subjects.ids, timeline.tolerance, *span)
         return Arrays(in_blocks(rows, self.threads), labels)

@@ -98,7 +98,7 @@ class RowReader:
         subject = timeline.segments.subject[pieces.segment]
         made = {"n_prior": prior_events(timeline)[pieces.segment]}
         if windows is not None:
-            flags = (flag.astype(np.int64) for flag in pieces.indicators(windows))
+            flags = (flag.astype(np.int64) for flag in pieces.indicators(len(windows.edges)))
             made.update(zip(windows.names(timeline.types), flags, strict=True))
         frame = take_rows(timeline.covariates, pieces.segment).assign(**made)
         complain = Complaints(lambda where: timeline.subjects.ids[subject[where]])

@@ -13,7 +13,8 @@ from agcarry._checks.added import added_terms
 from agcarry._checks.sample import Sample
 from agcarry._core.estimate import Estimate
 from agcarry._history.ordering import firsts, run_starts
-from agcarry._rows.windows import Pieces, _cut, window_lengths
+from agcarry._rows.pieces import Pieces, cut_pieces
+from agcarry._rows.windows import window_lengths
 from agcarry._typing import Floats, Ints
 
 _SHARES = (0.1, 0.25, 0.5, 0.75)  # of the repeat events, at the default breaks
@@ -27,7 +28,7 @@ def by_time_since_event(
     rows, tolerance = table.rows, estimate.likelihood.model.tolerance
     edges = _default_edges(table) if breaks is None else _edges(breaks)
     whole = Pieces(np.arange(len(rows.stop)), rows.start, rows.stop, rows.event)
-    pieces = _cut(whole, table.returned, edges, tolerance)
+    pieces = cut_pieces(whole, table.returned, edges, tolerance)
     rows = replace(
         rows.take(pieces.segment), start=pieces.start, stop=pieces.stop, event=pieces.event
     )

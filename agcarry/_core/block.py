@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from agcarry._core.baseline import Baseline
 from agcarry._core.frailty import FRAILTIES, FrailtyTerms
+from agcarry._core.knots import Pattern, Share, at_knots, scaled, touched
 from agcarry._core.problem import RiskRows
+from agcarry._rows.pieces import Pieces, cut_pieces
 from agcarry._typing import Floats, Ints
 
 
@@ -25,43 +26,11 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Share:
-    """A block's part of a sum: a few numbers, and weights on the knots that it touches."""
-
-    small: Floats
-    knots: Ints | slice
-    by_knot: Floats
-
-
-@dataclass(frozen=True)
 class _State:
     token: bytes
     totals: Floats  # subjects by 1 + p: R, and its gradient in the coefficients
     terms: FrailtyTerms
     entries: Floats  # R's gradient in the levels, as the entries of a sparse matrix
-
-
-class _Pattern:
-    """A sparse matrix's fixed pattern, to be filled without SciPy's checks each time."""
-
-    def __init__(self, indices: Ints, edges: Ints, n_columns: int) -> None:
-        shape = (len(edges) - 1, n_columns)
-        self._rows = sparse.csr_array(shape)
-        self._rows.indices, self._rows.indptr = indices, edges.astype(np.int32)
-        self._columns = sparse.csc_array(shape[::-1])
-        self._columns.indices, self._columns.indptr = indices, self._rows.indptr
-
-    def times(self, entries: Floats, columns: Floats) -> Floats:
-        return self._filled(self._rows, entries) @ columns
-
-    def transposed_times(self, entries: Floats, columns: Floats) -> Floats:
-        return self._filled(self._columns, entries) @ columns
-
-    @staticmethod
-    def _filled(template: Any, entries: Floats) -> Any:
-        matrix = object.__new__(type(template))
-        matrix.__dict__.update(template.__dict__, data=entries)
-        return matrix
 
 
 def standardised(rows: RiskRows, centre: Floats, scale: Floats) -> Floats:
@@ -78,7 +47,7 @@ class Block:
     """The rows of some subjects, linked to the baseline."""
 
     def __init__(self, rows: RiskRows, x: Floats, baseline: Baseline) -> None:
-        self.rows, self.x = replace(rows, columns=()), x
+        self.rows, self.x = rows, x
         n_rows = len(x)
         changes = np.flatnonzero(rows.subject[1:] != rows.subject[:-1]) + 1
         self._edges = np.concatenate([[0], changes, [n_rows]] if n_rows else [[0]])
@@ -88,19 +57,16 @@ class Block:
         self.n_events = np.diff(self._event_edges).astype(float)
 
         links = baseline.link(rows)
-        knot, event_knot = links.knot, links.event_knot
-        self.knots: Ints | slice = slice(None)
-        self._n_knots = baseline.n_knots
-        if baseline.n_knots > max(knot.size, 1000):  # keep only the knots that these rows touch
-            self.knots, local = np.unique(knot.ravel(), return_inverse=True)
-            knot, event_knot = local.reshape(knot.shape), np.searchsorted(self.knots, event_knot)
-            self._n_knots = len(self.knots)
+        self.knots, knot = touched(links.knot, baseline.n_knots)
+        event_knot, self._n_knots = links.event_knot, baseline.n_knots
+        if self.knots is not None:
+            event_knot, self._n_knots = np.searchsorted(self.knots, event_knot), len(self.knots)
         self._links = replace(links, knot=knot.astype(np.int32), event_knot=event_knot)
 
         width, indices = knot.shape[1], self._links.knot.ravel()
-        self._row_knots = _Pattern(indices, width * np.arange(n_rows + 1), self._n_knots)
-        self._subject_knots = _Pattern(indices, width * self._edges, self._n_knots)
-        self._subject_rows = _Pattern(np.arange(n_rows, dtype=np.int32), self._edges, n_rows)
+        self._row_knots = Pattern(indices, width * np.arange(n_rows + 1), self._n_knots)
+        self._subject_knots = Pattern(indices, width * self._edges, self._n_knots)
+        self._subject_rows = Pattern(np.arange(n_rows, dtype=np.int32), self._edges, n_rows)
         self._state: _State | None = None
 
     def relinked(self, baseline: Baseline) -> "Block":
@@ -112,15 +78,15 @@ class Block:
     def exposure(self, shapes: Floats) -> Share:
         """Return the rows' unweighted pull on the knots."""
         ones = np.ones(len(self.x))
-        entries = _scaled(self._links.values(shapes), ones)
+        entries = scaled(self._links.values(shapes), ones)
         by_knot = self._row_knots.transposed_times(entries, ones)
         return Share(np.zeros(0), self.knots, by_knot)
 
     def _forward(self, point: Point) -> tuple[_State, Floats, Floats, Floats]:
         value = self._links.values(point.shapes)
         weight = np.exp(self.x @ point.coef)
-        entries = _scaled(value, weight)
-        expected = self._row_knots.times(entries, point.levels[self.knots])
+        entries = scaled(value, weight)
+        expected = self._row_knots.times(entries, at_knots(point.levels, self.knots))
         totals = self._subject_rows.times(expected, self.x)
         terms = FRAILTIES[point.frailty](self.n_events, totals[:, 0].copy(), point.phi)
         self._state = state = _State(point.token, totals, terms, entries)
@@ -144,7 +110,7 @@ class Block:
         if terms.variance is not None:
             frailty = np.repeat(terms.mean, self._lengths)
             expected *= frailty
-            entries = _scaled(value, weight * frailty)
+            entries = scaled(value, weight * frailty)
         small = np.zeros((size + 1, size + 1))
         by_knot = np.zeros((self._n_knots, size + 1))
         small[:size, :size] = np.einsum("ij,i->ij", x, expected).T @ x
@@ -165,11 +131,57 @@ class Block:
     def couple(self, point: Point, changes: Floats) -> Share:
         """Multiply changes of the levels by the Hessian of the sum of f(n, R) in the levels."""
         state = self._at(point)
-        moved = self._subject_knots.times(state.entries, changes[self.knots])
+        moved = self._subject_knots.times(state.entries, at_knots(changes, self.knots))
         assert state.terms.variance is not None
         moved *= state.terms.variance[:, None]
         by_knot = self._subject_knots.transposed_times(state.entries, moved)
         return Share(np.zeros(0), self.knots, by_knot)
+
+    def bands(
+        self, point: Point, baseline: Baseline, edges: tuple[float, ...], tolerance: float
+    ) -> Share:
+        """Return what ``evaluate`` would add for the indicators of bands, at coefficient 0.
+
+        This costs a few operations for each piece inside a window, where columns in the model
+        would cost some for each piece and column. ``small`` has a row for each band, and the
+        columns Observed, Expected, then the information with the bands, coefficients and phi.
+        """
+        state, _, weight, _ = self._forward(point)
+        rows, terms, n = self.rows, state.terms, len(edges)
+        assert rows.opened is not None
+        row = np.flatnonzero(rows.start - rows.opened < edges[-1])
+        whole = Pieces(row, rows.start[row], rows.stop[row], rows.event[row])
+        pieces = cut_pieces(whole, rows.opened[row], edges, tolerance)
+        inside = np.flatnonzero(pieces.bands[0] <= n)
+        row, band, event = pieces.segment[inside], pieces.bands[0][inside] - 1, pieces.event[inside]
+        stratum = None if rows.stratum is None else rows.stratum[row]
+        links = baseline.link(
+            RiskRows(row, pieces.start[inside], pieces.stop[inside], event, stratum)
+        )
+        value, frailty = links.values(point.shapes), np.repeat(terms.mean, self._lengths)
+
+        by_row = np.zeros((len(weight), n))
+        by_row[row, band] = weight[row] * np.einsum("ij,ij->i", value, point.levels[links.knot])
+        by_subject = self._subject_rows.times(np.ones(len(weight)), by_row)
+        by_row *= frailty[:, None]
+        weighted = by_row.T @ self.x
+        small = np.zeros((n, 2 + n + len(point.coef)))
+        small[:, 0], small[:, 1] = np.bincount(band[event], minlength=n), weighted[:, 0]
+        small[:, 2 : 2 + n], small[:, 2 + n : -1] = np.diag(weighted[:, 0]), weighted[:, 1:]
+
+        own = at_knots(np.arange(baseline.n_knots), self.knots)
+        knots, local = touched(np.concatenate([own, links.knot.ravel()]), baseline.n_knots)
+        cell = (local[len(own) :].reshape(links.knot.shape) * n + band[:, None]).ravel()
+        size = n * (baseline.n_knots if knots is None else len(knots))
+        entries = scaled(value, (weight * frailty)[row])
+        by_knot = np.bincount(cell, entries, size).astype(float, copy=False).reshape(-1, n)
+        if terms.variance is not None:
+            moves = by_subject * -terms.variance[:, None]
+            small[:, 2:-1] += np.hstack([moves.T @ by_subject, moves.T @ state.totals[:, 1:]])
+            by_knot[local[: len(own)]] += self._subject_knots.transposed_times(state.entries, moves)
+        if terms.mean_slope is not None:
+            small[:, -1] = terms.mean_slope @ by_subject
+        return Share(small, knots, by_knot)
 
     def score_products(
         self, point: Point, coef: Floats, levels: Floats, log_rates: Floats
@@ -178,21 +190,14 @@ class Block:
         state, links = self._at(point), self._links
         observed = self._subject_rows.times(self.rows.event.astype(float), self.x)
         scores = (observed - state.totals)[:, 1:] @ coef
-        scores -= self._subject_knots.times(state.entries, levels[self.knots])
+        scores -= self._subject_knots.times(state.entries, at_knots(levels, self.knots))
         knot = links.event_knot.astype(np.int32)
-        at_events = _Pattern(knot.ravel(), knot.shape[1] * self._event_edges, self._n_knots)
-        entries = _scaled(links.event_value, np.ones(len(knot)))
-        scores += at_events.times(entries, log_rates[self.knots])
+        at_events = Pattern(knot.ravel(), knot.shape[1] * self._event_edges, self._n_knots)
+        entries = scaled(links.event_value, np.ones(len(knot)))
+        scores += at_events.times(entries, at_knots(log_rates, self.knots))
         return scores.T @ scores
 
     def subjects(self, point: Point) -> tuple[Ints, Floats, Floats, FrailtyTerms]:
         """Return each subject's label, events, expected events and frailty."""
         state = self._at(point)
         return self.rows.subject[self._edges[:-1]], self.n_events, state.totals[:, 0], state.terms
-
-
-def _scaled(value: Floats, weight: Floats) -> Floats:
-    entries = np.empty((len(weight), value.shape[1]))
-    for k in range(value.shape[1]):  # far faster than broadcasting over so short an axis
-        np.multiply(value[:, k], weight, out=entries[:, k])
-    return entries.ravel()

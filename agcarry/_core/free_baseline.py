@@ -7,6 +7,18 @@ from agcarry._core.event_times import EventTimes
 from agcarry._core.links import BaselinePart, Links
 from agcarry._typing import Floats, Ints
 
+_RUN = 2048
+
+
+def _running_sums(values: Floats, out: Floats) -> None:
+    """Sum down the columns. NumPy takes one column at a time, so keep it within cache."""
+    for first in range(0, len(values), _RUN):
+        run = slice(first, first + _RUN)
+        out[run] = values[run]
+        if first:
+            out[first] += out[first - 1]
+        np.cumsum(out[run], axis=0, out=out[run])
+
 
 class FreeBaseline(BaselinePart):
     """Levels are the running sum of the jumps, over all strata in turn.
@@ -50,7 +62,7 @@ class FreeBaseline(BaselinePart):
         levels = np.empty((self.n_knots, by_parameter.shape[1]))
         levels[0] = 0
         jumps = self._whole @ by_parameter if self._efron else by_parameter
-        np.cumsum(jumps, axis=0, out=levels[1 : n + 1])
+        _running_sums(jumps, levels[1 : n + 1])
         if self._efron:
             levels[n + 1 :] = levels[:n] + self._tied @ by_parameter
         return levels
@@ -62,7 +74,7 @@ class FreeBaseline(BaselinePart):
             ending = ending.copy()
             ending[:-1] += tied[1:]
         at_risk = np.empty_like(ending)
-        np.cumsum(ending[::-1], axis=0, out=at_risk[::-1])
+        _running_sums(ending[::-1], at_risk[::-1])
         return self._whole.T @ at_risk + self._tied.T @ tied if self._efron else at_risk
 
     def at_events(self, change: Floats) -> Floats:

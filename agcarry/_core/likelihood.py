@@ -8,6 +8,7 @@ Inside the core the covariates are centred at their mean over events and divided
 
 import os
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from agcarry._core.baseline import Baseline, Forms
-from agcarry._core.block import Block, Point, Share, standardised
+from agcarry._core.block import Block, Point, standardised
 from agcarry._core.frailty import RANDOM_FRAILTIES
+from agcarry._core.knots import Share
 from agcarry._core.linear import Tridiagonal, inverse
 from agcarry._core.partitions import Partitions, one_blas_thread
 from agcarry._core.problem import Model, RiskRows
@@ -61,7 +63,8 @@ def _survey(rows: RiskRows, forms: Forms | None) -> tuple[Floats, Floats, list[A
 
 
 def _block(rows: RiskRows, centre: Floats, scale: Floats, baseline: Baseline) -> Block:
-    return Block(rows, standardised(rows, centre, scale), baseline)
+    # A copy, so that later changes to the caller's table cannot reach the fit.
+    return Block(deepcopy(replace(rows, columns=())), standardised(rows, centre, scale), baseline)
 
 
 def _tally(block: Block, forms: Forms) -> list[Any]:
@@ -118,16 +121,13 @@ class Likelihood:
 
     def total(self, function: Callable[..., Share], *args: Any) -> tuple[Floats, Floats]:
         """Add up every block's share, in a fixed order."""
-        shares = self.blocks.gather(function, *args)
-        first = next(shares)
-        small, by_knot = (
-            first.small.copy(),
-            np.zeros((self.baseline.n_knots, *first.by_knot.shape[1:])),
-        )
-        by_knot[first.knots] = first.by_knot
-        for share in shares:
+        small, by_knot = np.zeros(0), np.zeros(0)
+        for k, share in enumerate(self.blocks.gather(function, *args)):
+            if k == 0:
+                small = np.zeros_like(share.small)
+                by_knot = np.zeros((self.baseline.n_knots, *share.by_knot.shape[1:]))
             small += share.small
-            by_knot[share.knots] += share.by_knot
+            share.add_to(by_knot)
         return small, by_knot
 
     @cached_property
@@ -139,6 +139,7 @@ class Likelihood:
         """Return the maximum without covariates or frailty (for a power law, at shape 1)."""
         return Parameters(np.zeros(len(self.centre)), 0.0, self.baseline.start(self.exposure))
 
+    @one_blas_thread
     @np.errstate(all="ignore")
     def evaluate(self, at: Parameters) -> "Evaluation":
         baseline = self.baseline

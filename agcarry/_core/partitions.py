@@ -4,9 +4,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, wraps
+from contextlib import ContextDecorator
+from functools import cache, cached_property
 from itertools import pairwise
-from typing import Any, ParamSpec, Protocol, TypeVar
+from threading import Lock
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -17,7 +19,6 @@ from agcarry._typing import Ints
 # Large enough to hide the cost of a NumPy call, small enough to stay in cache.
 BLOCK_ROWS = 1 << 15
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -76,17 +77,30 @@ def in_blocks(rows: RiskRows, threads: int = 1, order: Ints | None = None) -> In
     return InProcess([order[span] for span in spans], threads).map(rows.take)
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneBlasThread(ContextDecorator):
+    """Keep BLAS serial: on thin matrices its threads only compete with those over blocks.
+
+    The setting is global, so the first caller to enter sets it and the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers = Lock(), 0
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._libraries.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
 
 
-def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep BLAS serial: on thin matrices its threads only compete with those over blocks."""
-
-    @wraps(function)
-    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _libraries().limit(limits=1, user_api="blas"):
-            return function(*args, **kwargs)
-
-    return limited
+one_blas_thread = _OneBlasThread()

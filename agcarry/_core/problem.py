@@ -21,6 +21,7 @@ class RiskRows:
     event: Bools
     stratum: Ints | None = None  # positions in Model.baselines; None means all 0
     columns: tuple[np.ndarray, ...] = ()  # the covariates: finite numbers or booleans
+    opened: Floats | None = None  # when the latest window opened, where bands are to be scored
 
     def take(self, rows: slice | Ints) -> Self:
         return replace(
@@ -31,6 +32,7 @@ class RiskRows:
             event=self.event[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
             columns=tuple(column[rows] for column in self.columns),
+            opened=None if self.opened is None else self.opened[rows],
         )
 
     def strata(self) -> Ints:

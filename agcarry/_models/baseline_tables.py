@@ -10,6 +10,7 @@ from agcarry._core.estimate import Estimate
 from agcarry._core.free_baseline import FreeBaseline
 from agcarry._core.problem import RiskRows
 from agcarry._errors import StatisticalWarning, warn
+from agcarry._predictions.reach import reach
 from agcarry._typing import Floats, Ints
 
 _GRID = 200
@@ -68,8 +69,8 @@ def _with_strata(labels: Labels, stratum: Ints, table: pd.DataFrame) -> pd.DataF
 
 def _on_log_scale(value: Floats, log_se: Floats, z: float) -> dict[str, Floats]:
     with np.errstate(over="ignore", invalid="ignore"):
-        reach = np.exp(z * log_se)
-        return {"se": value * log_se, "lower": value / reach, "upper": value * reach}
+        factor = np.exp(z * log_se)
+        return {"se": value * log_se, "lower": value / factor, "upper": value * factor}
 
 
 def cumulative_table(
@@ -84,8 +85,7 @@ def cumulative_table(
             raise ValueError(f"times must be a list of finite numbers; got {times!r}.")
     rows = _from_origin(labels, chosen)
     value = _expected(estimate, rows)
-    free = np.array([form == "semiparametric" for form in estimate.likelihood.model.baselines])
-    value[free[rows.strata()] & (rows.stop > labels.last_time + labels.tolerance)] = np.nan
+    value[rows.stop > reach(estimate)[rows.strata()]] = np.nan
     log_se = np.where(value == 0, 0.0, estimate.log_expected_se(rows))
     table = {"time": np.tile(chosen, len(labels.strata)), "cumulative_hazard": value}
     table.update(_on_log_scale(value, log_se, z))

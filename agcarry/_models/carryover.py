@@ -76,7 +76,8 @@ class CarryoverTest:
         """The same model with carryover in it, for rate ratios. Fitted on first use."""
         null = self._scored.null.evaluation
         start = null.likelihood.start() if self._scored.null.infinite.any() else null.at
-        return self._study.fitter(maximise(null.likelihood, start), self._scored.labels)
+        maximum, study = maximise(null.likelihood, start), self._study
+        return study.fitter(maximum, self._scored.labels, study.scoring.windows)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options, the test and the fit with carryover as plain Python values."""

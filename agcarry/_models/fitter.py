@@ -144,7 +144,7 @@ class Fitter(ChecksAndPredictions):
         """Tabulate the cumulative baseline by stratum, with errors and log-scale intervals.
 
         The default ``times`` are the event times, thinned to 200. A free baseline is missing
-        past the last time at risk.
+        past its stratum's last time at risk.
         """
         if self.frailty == "fixed":
             raise ValueError(

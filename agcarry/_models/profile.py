@@ -18,7 +18,7 @@ from agcarry._errors import check_choice
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.nested import report_trouble
 from agcarry._models.options import ModelOptions
-from agcarry._models.scoring import Resampling, Scoring, report_doubts, with_indicators
+from agcarry._models.scoring import Resampling, Scoring, report_doubts
 from agcarry._models.study import Study
 from agcarry._output.carryover_text import result_blocks, result_text
 from agcarry._output.html import as_html
@@ -88,9 +88,11 @@ class CarryoverProfile:
         self.n_boot = n_boot
         self.frailty_variance = np.nan if scoring.options.frailty == "fixed" else score.phi
 
+    def _only(self, delta: float) -> Windows:
+        return replace(self._study.scoring.windows, edges=(delta,))
+
     def _with(self, delta: float) -> tuple[Likelihood, Labels]:
-        scoring = self._study.scoring
-        arrays = self._study.source.arrays(replace(scoring.windows, edges=(delta,)))
+        scoring, arrays = self._study.scoring, self._study.source.arrays(self._only(delta))
         baseline = self._scored.null.evaluation.likelihood.baseline
         return scoring.options.likelihood(arrays, baseline), arrays.labels
 
@@ -98,7 +100,8 @@ class CarryoverProfile:
         null = self._scored.null
         if null.infinite.any():
             return maximise(likelihood, likelihood.start())
-        return maximise(likelihood, start or with_indicators(null.evaluation.at, np.zeros(1)))
+        at = null.evaluation.at
+        return maximise(likelihood, start or replace(at, coef=np.append(0.0, at.coef)))
 
     def _fit_each(self) -> list[tuple[float, ...]]:
         rows: list[tuple[float, ...]] = []
@@ -125,7 +128,7 @@ class CarryoverProfile:
     def fit(self) -> AndersenGillFitter:
         """The model with the best-supported window. Fitted on first use."""
         likelihood, labels = self._with(self.best_delta)
-        return self._study.fitter(self._maximise(likelihood), labels)
+        return self._study.fitter(self._maximise(likelihood), labels, self._only(self.best_delta))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options, the finding and the table as plain Python values."""

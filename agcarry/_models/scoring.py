@@ -1,7 +1,7 @@
 """Score statistics of carryover windows: the step that tests, profiles and replicates share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any, Protocol
@@ -12,8 +12,8 @@ from scipy.special import ndtr
 from agcarry._arrays.arrays import Arrays, Labels
 from agcarry._arrays.from_timeline import Cohort
 from agcarry._core.estimate import Estimate
-from agcarry._core.likelihood import Likelihood, Parameters
-from agcarry._core.score import Score, null_fit, score_at
+from agcarry._core.likelihood import Likelihood
+from agcarry._core.score import Score, band_scores, null_fit, score_at
 from agcarry._core.solver import Maximum, maximise
 from agcarry._errors import DataError, StatisticalWarning, check_choice, warn
 from agcarry._history.timeline import Timeline
@@ -31,7 +31,7 @@ class Source(Protocol):
     def types(self) -> tuple[str, ...]: ...
     @property
     def unit(self) -> str | None: ...
-    def arrays(self, windows: Windows | None) -> Arrays: ...
+    def arrays(self, windows: Windows | None, *, cut: bool = True) -> Arrays: ...
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,6 @@ class Scored:
     score: Score
     null: Maximum  # its first coefficients may be indicators, held at 0
     labels: Labels  # of the null's likelihood
-
-
-def with_indicators(at: Parameters, coef: Floats) -> Parameters:
-    """Put indicators' coefficients first. Their range is 1, so they need no scaling."""
-    return replace(at, coef=np.concatenate([coef, at.coef]))
 
 
 @dataclass(frozen=True)
@@ -77,14 +72,11 @@ class Scoring:
         return Scored(score_at(null, n_tested, self.method), null, arrays.labels)
 
     def _run_nested(self, source: Source) -> Scored:
-        # The null fit needs no cuts. One pass over rows cut into bands then gives every
-        # window's score, as a sum over its bands, with their joint covariance.
-        arrays, n = source.arrays(None), len(self.windows.edges)
+        # The null fit needs no cuts. One more pass gives every window's score, as a sum over
+        # its bands, with their joint covariance.
+        arrays, edges = source.arrays(self.windows, cut=False), self.windows.edges
         null = maximise(self.options.likelihood(arrays))
-        baseline = null.evaluation.likelihood.baseline
-        banded = self.options.likelihood(source.arrays(self.windows), baseline)
-        there = banded.evaluate(with_indicators(null.evaluation.at, np.zeros(n)))
-        score = score_at(replace(null, evaluation=there), n, self.method).combined(np.tri(n))
+        score = band_scores(null, edges, self.method).combined(np.tri(len(edges)))
         lost = ~(score.covariance.diagonal() > 1e-7 * np.maximum(score.expected, 1e-3))
         if lost.any():
             raise DataError(

@@ -6,13 +6,14 @@ from typing import Any
 
 from agcarry._arrays.arrays import Labels
 from agcarry._arrays.from_timeline import Cohort
+from agcarry._arrays.readers import RowReader
 from agcarry._core.solver import Maximum
 from agcarry._errors import StatisticalWarning, warn
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.options import check_alpha, thread_count
 from agcarry._models.scoring import Resampling, Scored, Scoring, Source
 from agcarry._rows.transformer import as_history
-from agcarry._rows.windows import outcome_names
+from agcarry._rows.windows import Windows, outcome_names
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class Study:
             )
         return cls(source, scoring, resampling, formula, outcome, alpha)
 
-    def fitter(self, maximum: Maximum, labels: Labels) -> AndersenGillFitter:
+    def fitter(self, maximum: Maximum, labels: Labels, windows: Windows) -> AndersenGillFitter:
         options = self.scoring.options
         fitter = AndersenGillFitter(
             frailty=options.frailty, baseline=options.baseline, ties=options.ties, alpha=self.alpha
         )
-        return fitter._keep(maximum, labels, robust=options.frailty is None)
+        fitter._keep(maximum, labels, robust=options.frailty is None)
+        fitter._reader = RowReader.of_windows(labels, windows, self.outcome, self.source.types)
+        return fitter
 
     def settings(self, scored: Scored) -> dict[str, Any]:
         """Return the options and the size of the data, as plain values."""

@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from agcarry._errors import DataError, check_choice
 from agcarry._history.history import History
 from agcarry._history.timeline import Timeline
-from agcarry._rows.windows import Pieces, Windows, prior_events, split_at_windows, window_lengths
+from agcarry._rows.pieces import Pieces
+from agcarry._rows.windows import Windows, prior_events, split_at_windows, window_lengths
 from agcarry._tables.columns import as_frame
 
 
@@ -121,7 +122,7 @@ class CountingProcessTransformer(TransformerMixin, BaseEstimator, auto_wrap_outp
             timeline, windows, at_risk_only=self.at_risk_only, outcome=self.outcome
         )
         segments, segment = timeline.segments, pieces.segment
-        flags = [pieces.event, segments.at_risk[segment], *pieces.indicators(windows)]
+        flags = [pieces.event, segments.at_risk[segment], *pieces.indicators(len(windows.edges))]
         values = [
             _gather(timeline.subjects.ids, segments.subject[segment]),
             pieces.start,

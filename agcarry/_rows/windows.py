@@ -10,6 +10,7 @@ import numpy as np
 
 from agcarry._errors import DataError, check_choice
 from agcarry._history.timeline import Timeline
+from agcarry._rows.pieces import Pieces, cut_pieces
 from agcarry._typing import Bools, Floats, Ints
 
 
@@ -72,22 +73,6 @@ def _spell(number: float) -> str:
     return np.format_float_positional(number, trim="-").replace(".", "p")
 
 
-@dataclass(frozen=True)
-class Pieces:
-    """Segments after cutting, in the order of the segments."""
-
-    segment: Ints
-    start: Floats
-    stop: Floats
-    event: Bools
-    # One array per window: 0 before it opens, k in its k-th band, and more after it closes.
-    bands: tuple[Ints, ...] = ()
-
-    def indicators(self, windows: Windows) -> list[Bools]:
-        """Return the indicators, in the order of ``Windows.names``."""
-        return [band == k + 1 for band in self.bands for k in range(len(windows.edges))]
-
-
 def outcome_names(outcome: object) -> list[str] | None:
     """Read one event type, or several, as a list."""
     if outcome is None:
@@ -135,18 +120,18 @@ def split_at_windows(
         pieces = Pieces(np.arange(len(event)), segments.start, segments.stop, event)
     if windows is None:
         return pieces
-    if min(np.diff((0.0, *windows.edges))) <= 2 * timeline.tolerance:
-        raise ValueError(
-            f"A window of {windows.edges} is too short to tell from round-off in these times. "
-            "Give it in the unit of the times."
-        )
     for opened in window_openings(timeline, windows):
-        pieces = _cut(pieces, opened[pieces.segment], windows.edges, timeline.tolerance)
+        pieces = cut_pieces(pieces, opened[pieces.segment], windows.edges, timeline.tolerance)
     return pieces
 
 
 def window_openings(timeline: Timeline, windows: Windows) -> Iterator[Floats]:
     """Yield, for each window, when it last opened (or is about to) on every segment."""
+    if min(np.diff((0.0, *windows.edges))) <= 2 * timeline.tolerance:
+        raise ValueError(
+            f"A window of {windows.edges} is too short to tell from round-off in these times. "
+            "Give it in the unit of the times."
+        )
     episodes, latest = timeline.episodes, timeline.segments.episode
     origin = {"return": episodes.returned, "resolution": episodes.resolved, "onset": episodes.onset}
     # Position -1, "no episode yet", reads a window that closed long ago.
@@ -165,30 +150,3 @@ def window_openings(timeline: Timeline, windows: Windows) -> Iterator[Floats]:
 def _require_types(timeline: Timeline, option: str) -> None:
     if not timeline.types:
         raise DataError(f"{option} needs event types. Build the History with type_col.")
-
-
-def _cut(pieces: Pieces, opened: Floats, edges: tuple[float, ...], tolerance: float) -> Pieces:
-    cuts = np.array((0.0, *edges))
-    # A cut within round-off of either end of a piece is that end, so no sliver arises.
-    first = _passed(pieces.start - opened, cuts - tolerance)
-    last = np.maximum(_passed(pieces.stop - opened, cuts + tolerance), first)
-    count = last - first + 1
-    parent = np.repeat(np.arange(len(count)), count)
-    band, event = first[parent], pieces.event[parent]
-    start, stop = pieces.start[parent], pieces.stop[parent]
-
-    later = np.flatnonzero(parent[1:] == parent[:-1]) + 1
-    whole = parent[later]
-    band[later] = last[whole] - (np.cumsum(count)[whole] - 1 - later)
-    start[later] = stop[later - 1] = opened[whole] + cuts[band[later] - 1]
-    event[later - 1] = False
-    bands = (*(earlier[parent] for earlier in pieces.bands), band)
-    return Pieces(pieces.segment[parent], start, stop, event, bands)
-
-
-def _passed(elapsed: Floats, cuts: Floats) -> Ints:
-    """Count the cuts below each time; for a few cuts this beats a binary search."""
-    count = np.zeros(len(elapsed), dtype=np.min_scalar_type(-len(cuts) - 2))
-    for cut in cuts:
-        count += elapsed > cut
-    return count
