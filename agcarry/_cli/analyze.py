@@ -133,7 +133,7 @@ def analyze(
     if as_json:
         outputs[STDOUT] = {
             "version": __version__,
-            "options": options,
+            "options": dict(sorted(options.items())),
             "by": options["by"],
             "results": [analysis.to_dict() for analysis in analyses],
             "flow": history.flow,

@@ -87,7 +87,8 @@ def _verdict(result: Result, directions: set[str], scope: str = "") -> str:
         what = "bootstrap p-value" if result["n_boot"] else "p-value"
         return f"No conclusion can be drawn: the {what} could not be computed."
     sides = "" if result["alternative"] == "two-sided" else "one-sided "
-    stated = f"{sides}{'bootstrap ' if result['n_boot'] else ''}{p_text(p)}{scope}"
+    size = "p < 0.0001" if p < 1e-4 <= result["alpha"] else p_text(p)  # the digits are below it
+    stated = f"{sides}{'bootstrap ' if result['n_boot'] else ''}{size}{scope}"
     if _untrusted(result):
         return (
             f"The fixed-effects test gives {stated}, which needs a bootstrap before any "

@@ -53,7 +53,9 @@ def event_histories(
     """
     check_choice("show_ids", show_ids, (False, True))
     edges = () if delta is None else window_lengths(delta)
-    windows = Windows(edges[-1:], window_from)
+    if len(edges) > 1:
+        raise ValueError(f"delta must be the length of one window; got {delta!r}.")
+    windows = Windows(edges, window_from)
     whole = as_history(history)._timeline
     chosen = _spread(whole, n_subjects) if ids is None else _named(whole, ids)
     timeline = select_subjects(whole, np.isin(np.arange(len(whole.subjects.ids)), chosen))

@@ -95,7 +95,8 @@ def _ratio_ticks(low: float, high: float) -> list[float]:
     decades = 10.0 ** np.arange(-8, 9)
     choices = [MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)] if high < 2 * low else []
     choices += [
-        np.outer(decades, m).ravel() for m in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1])
+        np.outer(decades, m).ravel().tolist()
+        for m in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1])
     ]
     inside = ([round(float(x), 9) for x in ticks if low <= x <= high] for ticks in choices)
     return next((ticks for ticks in inside if len(ticks) <= 6), decades[2:-2:3].tolist())

@@ -1,0 +1,148 @@
+"""The finding in words, on simulated cohorts whose truth says what it should be."""
+
+import warnings
+from dataclasses import replace
+
+import pytest
+
+import agcarry as ac
+from agcarry._models import carryover, profile, scoring
+from agcarry._output.finding import finding
+from agcarry._output.numbers import p_number
+
+
+def cohort(rate_ratio, n=600, delta=14, seed=1, **design):
+    return ac.simulate(n, delta=delta, rate_ratio=rate_ratio, seed=seed, **{"rate": 0.01} | design)
+
+
+def said(function, *data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        text = finding(function(*data, **options).to_dict())
+    assert "nan" not in text.split()
+    assert "inf" not in text.split()
+    return text
+
+
+def test_a_raised_risk_with_its_numbers():
+    test = ac.carryover_test(cohort(3))
+    ratio, lower, upper = test.fit.summary.iloc[0, [1, 5, 6]]
+    assert finding(test.to_dict()) == (
+        "There is evidence that an event raises the risk of the next one for a while, beyond what "
+        f"differences between people explain (p < 0.0001). {test.observed:,} events came within 14 "
+        f"time units of returning to risk after an earlier event, where {test.expected:,.1f} would "
+        f"be expected without carryover. A person's rate in that window is {ratio:.2f} times their "
+        f"rate at other times (95% interval {lower:.2f} to {upper:.2f})."
+    )
+    assert " ".join(str(test).split()).startswith(finding(test.to_dict()))
+
+
+@pytest.mark.parametrize(
+    ("truth", "options", "phrases"),
+    [
+        (1, {}, ["no clear evidence that an event changes", "(p = 0."]),
+        (0.3, {}, ["is evidence that an event lowers", "window is 0."]),
+        (0.3, {"alternative": "greater"}, ["no clear evidence that an event raises", "one-sided"]),
+        (0.3, {"alternative": "less"}, ["is evidence that an event lowers", "one-sided"]),
+        (3, {"alternative": "less"}, ["no clear evidence that an event lowers"]),
+        (1, {"frailty": None}, ["does not allow for differences between people", "The rate in"]),
+        (3, {"window_from": "onset", "alpha": 0.1}, ["of the onset of", "90% interval"]),
+        (3, {"n_boot": 9, "seed": 1}, ["no clear evidence", "bootstrap p = 0.100"]),
+        (1e-12, {}, ["lowers", "No events came", "its estimate is 0."]),
+    ],
+)
+def test_one_window(truth, options, phrases):
+    text = said(ac.carryover_test, cohort(truth), **options)
+    assert [phrase for phrase in phrases if phrase not in text] == []
+
+
+def test_fixed_effects_do_not_pass_their_bias_for_a_finding():
+    options = {"frailty": "fixed", "baseline": "constant", "delta": 60}
+    history = cohort(1, n=1500, rate=0.005)
+    with pytest.warns(ac.StatisticalWarning):
+        assert ac.carryover_test(history, **options).z < -3
+    text = said(ac.carryover_test, history, **options)
+    assert "needs a bootstrap" in text
+    assert "evidence" not in text
+    # A true rise that the bias hides: Observed is still below Expected.
+    weak = cohort(1.25, n=1500, delta=60, rate=0.005)
+    test = ac.carryover_test(weak, **options, n_boot=39, seed=1, alpha=0.1)
+    assert test.observed < test.expected
+    assert "is evidence that an event changes" in finding(test.to_dict())
+    assert "understate" in finding(test.to_dict())
+
+
+def test_a_shortfall_caused_by_another_band_is_not_a_lowered_risk():
+    test = ac.carryover_test(ac.datasets.load_synthetic_trial(), [14, 30])
+    assert test.z.iloc[1] < -2  # though the true rate ratio there is 1
+    text = finding(test.to_dict())
+    assert "an event raises" in text
+    assert "raised 0 to 14 time units after an event." in text
+    assert "lower" not in text
+
+
+def test_bands_in_both_directions():
+    text = said(ac.carryover_test, cohort([0.2, 3], delta=[7, 21]), [7, 21])
+    assert "an event changes" in text
+    assert "raised 7 to 21 time units after an event, and lowered 0 to 7 time units" in text
+
+
+def test_types_and_an_outcome():
+    history = ac.datasets.load_synthetic_admissions()
+    text = said(ac.carryover_test, history, 30, by_type=True)
+    assert "raised 0 to 30 days after infection." in text
+    assert "cardiac" not in text
+    text = said(ac.carryover_test, history, 30, outcome="cardiac")
+    assert "the risk of a later event of type cardiac" in text
+    assert "events of type cardiac came within 30 days" in text
+    assert "beyond what" not in text  # the frailty sees only the outcome
+
+
+def test_profiles():
+    text = said(ac.carryover_profile, cohort(3), [7, 14, 28])
+    assert "allowing for the 3 windows tried" in text
+    assert "window is 14 time units; the others fit clearly worse." in text
+    assert "(the longest)" in said(ac.carryover_profile, cohort(3), [3, 7])
+    assert "do not rule out" in said(ac.carryover_profile, cohort(1.5), [13.9, 14, 14.1])
+    for text in (
+        said(ac.carryover_profile, cohort(1), [7, 14, 28]),
+        said(ac.carryover_profile, cohort(3), [7, 14, 28], scores_only=True),
+    ):
+        assert "best-supported" not in text
+        assert "interval" not in text
+
+
+def test_few_events():
+    assert "p-value is rough" in said(ac.carryover_test, cohort(1, n=15), 3)
+    assert "rough" not in said(ac.carryover_test, cohort(1), 3)
+
+
+def unsettle(monkeypatch, module, name):
+    solve = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: replace(solve(*a, **k), converged=False))
+
+
+def test_no_conclusion_from_a_null_fit_that_did_not_converge(monkeypatch):
+    unsettle(monkeypatch, scoring, "null_fit")
+    text = said(ac.carryover_test, cohort(3))
+    assert text.startswith("No conclusion")
+    assert "evidence" not in text
+
+
+def test_no_rate_ratio_from_a_fit_that_did_not_converge(monkeypatch):
+    unsettle(monkeypatch, carryover, "maximise")
+    unsettle(monkeypatch, profile, "maximise")
+    text = said(ac.carryover_test, cohort(3))
+    assert "did not converge" in text
+    assert "times their rate" not in text
+    assert "best-supported" not in said(ac.carryover_profile, cohort(3))
+
+
+def test_no_conclusion_when_every_replicate_failed():
+    result = ac.carryover_test(cohort(3)).to_dict()
+    result |= {"n_boot": 9, "p_value_bootstrap": float("nan")}
+    assert finding(result).startswith("No conclusion")
+
+
+def test_a_p_value_is_not_rounded_across_the_usual_level():
+    assert [p_number(p) for p in (0.04996, 0.0496, 0.0502)] == ["0.0499", "0.0496", "0.050"]

@@ -1,0 +1,135 @@
+import base64
+import json
+import re
+import shlex
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+
+import agcarry as ac
+from agcarry._output.privacy import Privacy
+
+MARKUP = '<i>$a_{$ & "b"</i>'
+
+
+class Page(HTMLParser):
+    """A page's elements and text, with the text inside its pictures."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.elements, self.words, self.pictures = [], [], []
+        self.feed(html)
+        self.tags = {tag for tag, _ in self.elements}
+        self.text = " ".join(" ".join(self.words).split())
+        self.command = next((w for w in self.words if w.startswith("agcarry analyze")), None)
+
+    def handle_starttag(self, tag, attrs):
+        self.elements.append((tag, dict(attrs)))
+        if tag == "img":
+            svg = ElementTree.fromstring(base64.b64decode(dict(attrs)["src"].partition(",")[2]))
+            self.pictures.append(" ".join(e.text or "" for e in svg.findall(".//{*}text")))
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+
+def report(analyze, *words):
+    result = analyze(*words, "--report", "out.html")
+    return Page(Path("out.html").read_text(encoding="utf-8")), result
+
+
+@pytest.fixture
+def episodes(tmp_path):
+    """Admissions with long ids, an invalid record, and markup wherever a user can write."""
+    cohort = ac.simulate(60, rate=0.02, duration=3, types={MARKUP: 0.5, "入院": 0.5}, seed=1)
+    rows = ac.CountingProcessTransformer(1).fit_transform(cohort).query("event == 1")
+    stays = pd.DataFrame({"id": rows["id"] + 7654300, "onset": rows["stop"]})
+    stays = stays.assign(resolved=stays["onset"], kind=rows["event_type"])
+    stays.iloc[0, 2] -= 1
+    stays["arm"] = (stays["id"] % 2).map({0: MARKUP, 1: "b"})
+    stays.assign(exit=365).to_csv(tmp_path / "<i>.csv", index=False)
+    return ["<i>.csv", "--resolved", "resolved", "--type", "kind", "--on-invalid", "drop"]
+
+
+def test_the_page_has_the_finding_and_repeats_itself(analyze, trial):
+    options = ["--delta", "7,14", "--formula", "trt + age", "--bootstrap", 3, "--json"]
+    page, result = report(analyze, trial, *options)
+    document = json.loads(result.stdout)
+    assert document["results"][0]["finding"] in page.text
+    assert f"{document['results'][0]['windows'][1]['expected']:.3f}" in page.text
+    assert "intervals event 1,248" in page.text
+    assert f"agcarry {ac.__version__}" in page.text
+    assert len(page.pictures) == 5
+
+    first = Path("out.html").read_bytes()
+    Path("out.html").unlink()
+    analyze(*shlex.split(page.command)[2:])
+    assert Path("out.html").read_bytes() == first
+
+    assert not page.tags & {"script", "iframe", "object", "a", "form"}
+    addresses = [at[key] for _, at in page.elements for key in ("src", "href") if key in at]
+    assert all(address.startswith("data:") for address in addresses)
+    assert not re.search(rb"url\(|@import|https?:", first)
+
+
+def test_text_is_escaped_and_ids_are_withheld(analyze, episodes):
+    options = ["--by", "arm", "--by-type", "--where", "ID!=7654302,7654399"]
+    page, result = report(analyze, *episodes, *options)
+    assert "7654301" in result.stderr
+    assert "76543" not in page.text + "".join(page.pictures)
+    assert "Invalid records were dropped" in page.text
+    assert "in 1 row: [withheld]" in page.text
+    assert f"arm = {MARKUP}" in page.text
+    assert sum(tag == "i" for tag, _ in page.elements) == 2  # the template's own
+    assert any(MARKUP in picture and "入院" in picture for picture in page.pictures)
+
+
+def test_ids_on_request(analyze, episodes):
+    page, _ = report(analyze, *episodes, "--show-ids")
+    assert "id 7654301" in page.text
+    assert page.pictures[-1].count("76543") == 20
+    assert "withheld" not in page.text
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "'gap' is 0 for 1 event: id SECRET. X (row 2). They are not counted.",
+        "Skipped 1 line of free text in a.csv: 'Mr SECRET: seen'.",
+        "a.csv has 2 full rows starting with '#', read as data: #SECRET, #2. Delete any comments.",
+        'a.csv is not UTF-8 and was read as cp1250. If "O\'SECRET" is misspelled, say so.',
+        "In name=x, nothing matches 'x'. The commonest values of 'name' are SECRET, b.",
+        "Dropped.\n- stays: no time in 2 rows: id A\nSECRET (row 1), id SECRET (row 2). Mend them.",
+    ],
+)
+def test_examples_are_cut_from_warnings(message):
+    shown = Privacy(show_ids=False).warning({"category": "DataWarning", "message": message})
+    assert "SECRET" not in shown
+    assert shown.startswith(message[:8])
+
+
+def test_an_input_is_never_overwritten(analyze, episodes):
+    before = Path(episodes[0]).read_bytes()
+    analyze(*episodes, "--report", episodes[0], code=1)
+    assert Path(episodes[0]).read_bytes() == before
+
+
+def test_notebook_display():
+    history = ac.simulate(200, delta=14, rate_ratio=2, types={MARKUP: 0.5, "b": 0.5}, seed=1)
+    test, profile = ac.carryover_test(history, by_type=True), ac.carryover_profile(history)
+    gaps = ac.GapTimeFitter().fit(history)
+    for result, shown in [
+        (history, MARKUP),
+        (test, f"after {MARKUP} (0, 14] {test.observed.iloc[0]}"),
+        (profile, f"{profile.table.loc[28, 'expected']:.3f}"),
+        (test.fit, f"{test.fit.params_.iloc[0]:.4f}"),
+        (test.fit.wald_test(), f"Wald test {test.fit.wald_test().test_statistic:.2f} 2"),
+        (gaps, f"{gaps.log_likelihood_:.3f}"),
+    ]:
+        page = Page(result._repr_html_())
+        assert shown in page.text
+        assert not page.tags & {"i", "style", "script"}
+    assert ac.AndersenGillFitter()._repr_html_() is None
