@@ -54,7 +54,7 @@ def _default_edges(table: Table) -> tuple[float, ...]:
 def by_event_number(estimate: Estimate, table: Table, pool_from: int | None) -> pd.DataFrame:
     _refuse_fixed(estimate)
     rows = table.rows
-    before = np.cumsum(rows.event) - rows.event
+    before: Ints = np.cumsum(rows.event) - rows.event
     before -= before[run_starts(firsts(rows.subject))]
     if pool_from is None:
         left = np.cumsum(np.bincount(before[rows.event])[::-1])

@@ -1,0 +1,49 @@
+"""Test results in lifelines' form."""
+
+from typing import Any
+
+import pandas as pd
+
+from agcarry._models.carryover import CarryoverTest
+from agcarry._models.chi_square import ChiSquareTest
+from agcarry.adapters._extras import extra
+
+
+def to_statistical_result(test: Any) -> Any:
+    """Turn a test into a ``lifelines.statistics.StatisticalResult``.
+
+    Parameters
+    ----------
+    test
+        The result of :func:`agcarry.carryover_test`, of a fitter's ``wald_test`` or the like, or
+        the table of ``proportional_hazard_test``. For bands or types, the joint test is taken.
+        The p-value is the asymptotic one; a bootstrap's is attached as ``p_value_bootstrap``.
+    """
+    result = extra("lifelines.statistics", "to_statistical_result").StatisticalResult
+    if isinstance(test, pd.DataFrame) and {"test_statistic", "df", "p"} <= set(test.columns):
+        return result(
+            test["p"].to_numpy(),
+            test["test_statistic"].to_numpy(),
+            name=list(test.index),
+            null_distribution="chi squared",
+            degrees_of_freedom=test["df"].tolist(),
+        )
+    details: dict[str, Any] = {"null_distribution": "chi squared"}
+    if isinstance(test, CarryoverTest):
+        name, scoring = "Carryover test", test._study.scoring
+        details.update(delta=list(scoring.windows.edges), alternative=scoring.alternative)
+        if scoring.alternative != "two-sided":
+            details["null_distribution"] = "normal, for the statistic's signed root"
+        if test.n_boot:
+            details["p_value_bootstrap"] = test.p_value_bootstrap
+    elif isinstance(test, ChiSquareTest):
+        name = test.name
+        if name == "Test of heterogeneity":
+            details["null_distribution"] = "half at 0, half chi squared"
+    else:
+        raise TypeError(
+            "test must come from carryover_test or from one of a fitter's tests; "
+            f"got {type(test).__name__}."
+        )
+    details["degrees_of_freedom"] = test.degrees_of_freedom
+    return result(test.p_value, test.test_statistic, test_name=name, **details)
