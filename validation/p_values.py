@@ -1,6 +1,6 @@
 """Measure the size of the several-windows p-value and of the bootstrap p-values.
 
-    python validation/p_values.py [windows] [bootstrap] [outcome] [--quick]
+    python validation/p_values.py [windows] [bootstrap] [outcome] [strata] [--quick]
 
 The cohorts are those of size_and_coverage.py, with no carryover.
 """
@@ -34,12 +34,14 @@ class Cell:
     def p_values(self, rng: np.random.Generator) -> tuple[float, float]:
         types = {"a": 1, "b": 1} if self.study == "outcome" else None
         design = COMMON | SCENARIOS[self.scenario]
-        history = ac.simulate(self.n_subjects, types=types, seed=rng, **design)
+        sites = {"site": lambda rng, size: np.arange(size) // 8}
+        history = ac.simulate(self.n_subjects, types=types, covariates=sites, seed=rng, **design)
         model = {"frailty": self.frailty, "baseline": self.baseline, "n_jobs": 1}
         if self.study == "windows":
             profile = ac.carryover_profile(history, DELTAS, scores_only=True, **model)
             return profile.p_value, profile.table["p"].min()
         model["outcome"] = "a" if types else None
+        model["strata"] = "site" if self.study == "strata" else None
         test = ac.carryover_test(history, DELTA, n_boot=N_BOOT, seed=rng, progress=False, **model)
         if types:
             gamma = ac.carryover_test(history, DELTA, **model | {"frailty": "gamma"})
@@ -67,16 +69,17 @@ CELLS = [
     Cell("windows", "out_of_risk", 200, 2000),
     Cell("windows", "whole_days", 200, 2000),
     Cell("windows", "out_of_risk", 2000, 1000),
-    Cell("windows", "out_of_risk", 20_000, 1000),
     Cell("bootstrap", "whole_days", 200, 1000, "fixed", "constant"),
     Cell("bootstrap", "trend", 100, 1000, "fixed"),
     Cell("bootstrap", "whole_days", 30, 1000),
     Cell("outcome", "whole_days", 200, 1000, "fixed", "constant"),
+    Cell("strata", "out_of_risk", 200, 1000),
 ]
 COLUMNS = {
     "windows": "Size, allowing for the search | Size, smallest p",
     "bootstrap": "Size, bootstrap | Size, normal p",
     "outcome": "Size, bootstrap | Size, gamma frailty",
+    "strata": "Size, bootstrap | Size, normal p",
 }
 
 

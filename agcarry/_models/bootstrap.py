@@ -64,9 +64,10 @@ def bootstrap_p_values(
         replicate, n_boot, seed=seed, n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
     p_values, usable = _compare(values, found, extremity)
-    errors = np.sqrt(p_values * (1 - p_values) / np.maximum(usable, 1))
+    rest = np.maximum(1 - p_values, 1 / (1 + usable))  # a p-value of 1 is uncertain too
+    errors = np.sqrt(p_values * rest / np.maximum(usable, 1))
     if extremity is not None:
-        # A centre or scale taken from the replicates adds error that the binomial one misses.
+        # A centre and scale taken from the replicates adds error that the binomial one misses.
         rng = np.random.default_rng(0)
         again = [
             _compare(values, rng.choice(found, n_boot), extremity)[0]
@@ -97,19 +98,19 @@ def _compare(
     return np.where(known, (1 + as_extreme) / (1 + usable), np.nan), usable
 
 
-def score_extremity(z: Floats, alternative: str = "two-sided", *, centre: bool = False) -> Floats:
+def score_extremity(z: Floats, alternative: str = "two-sided") -> Floats:
     """Map samples of k scores to k + 2 columns: each score, the most extreme, and all jointly.
 
-    With ``centre``, distances are taken from the samples' mean. Under fixed effects with many
-    subjects that lies far below 0, and measuring from 0 would make a real excess look typical.
+    Distances are taken from the samples' mean. That lies far below 0 under fixed effects, and
+    above 0 with many small strata; measuring from 0 would make a real effect look typical.
 
-    >>> score_extremity(np.array([[0.0], [-3.0], [-3.0]]), centre=True)[:, 0]
+    >>> score_extremity(np.array([[0.0], [-3.0], [-3.0]]))[:, 0]
     array([2., 1., 1.])
     """
     found = np.full((len(z), z.shape[1] + 2), np.nan)
     usable = np.isfinite(z).all(axis=1)
     if usable.any():
-        apart = z[usable] - centre * z[usable].mean(axis=0)
+        apart = z[usable] - z[usable].mean(axis=0)
         each = {"two-sided": np.abs(apart), "greater": apart, "less": -apart}[alternative]
         joint = np.sum(apart @ np.linalg.pinv(apart.T @ apart / len(apart)) * apart, axis=1)
         found[usable] = np.column_stack([each, each.max(axis=1), joint])

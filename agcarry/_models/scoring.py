@@ -132,13 +132,12 @@ class Resampling:
             )
         from agcarry._models.bootstrap import bootstrap_p_values, score_extremity
 
-        biased = scoring.options.frailty == "fixed"
         result = bootstrap_p_values(
             source,
             Estimate(scored.null),
             ReplicateStatistic(scoring, source.template()),
             scored.score.z,
-            extremity=partial(score_extremity, alternative=scoring.alternative, centre=biased),
+            extremity=partial(score_extremity, alternative=scoring.alternative),
             **vars(self),
         )
         kept = [*range(n), n if scoring.nested or n == 1 else n + 1]  # the most extreme, or joint

@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +91,7 @@ def test_failed_replicates_are_counted_and_left_out():
 
 def test_joint_extremity_is_the_mahalanobis_distance():
     z = np.random.default_rng(1).multivariate_normal([-3, 1], [[1, 0.8], [0.8, 1]], 4000)
-    found = score_extremity(np.vstack([z, [np.nan, 0]]), centre=True)
+    found = score_extremity(np.vstack([z, [np.nan, 0]]))
     assert np.isnan(found[-1]).all()
     assert stats.kstest(found[:-1, 0], stats.halfnorm.cdf).pvalue > 0.001
     assert stats.kstest(found[:-1, 3], stats.chi2(2).cdf).pvalue > 0.001
@@ -108,7 +106,7 @@ def test_the_monte_carlo_error_allows_for_the_estimated_centre():
         lambda timeline: rng.normal(-3),
         -2.3,
         n_boot=300,
-        extremity=partial(score_extremity, centre=True),
+        extremity=score_extremity,
     )
     p = 2 * stats.norm.sf(0.7)
     by_delta_method = np.sqrt((p * (1 - p) + 4 * stats.norm.pdf(0.7) ** 2) / 300)
