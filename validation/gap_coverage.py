@@ -1,6 +1,6 @@
 """Measure how well the gap-time table recovers the hazards of simulated shunt cohorts.
 
-    python validation/gap_coverage.py [--samples 1000] [--quick]
+    python validation/gap_coverage.py [--designs 0 4] [--quick]
 
 Each table has 24 cells: four gap numbers by six bands of 60 days.
 """
@@ -26,6 +26,7 @@ class Shunts:
     true_variance: float
     frailty: str | None
     method: str = "cumulative"
+    samples: int = 1000
 
     def __call__(self, rng: np.random.Generator) -> list[float]:
         """Return each cell's hazard over its truth, whether it is covered, and any warning."""
@@ -54,35 +55,39 @@ DESIGNS = [
     Shunts(839, 0.3, "gamma", "piecewise"),
     Shunts(839, 0, None),
     Shunts(839, 0.3, None),
-    Shunts(10_000, 0.3, "gamma"),
+    Shunts(10_000, 0.3, "gamma", samples=300),
 ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=1000)
+    every = range(len(DESIGNS))
+    parser.add_argument("--designs", type=int, nargs="+", choices=every, default=every)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that the script runs")
     args = parser.parse_args()
-    samples, jobs = (2, 1) if args.quick else (args.samples, args.jobs)
+    few, jobs = (2, 1) if args.quick else (None, args.jobs)
     print(
-        "| Children | True frailty variance | Frailty fitted | Method | Failed "
+        "| Children | True frailty variance | Frailty fitted | Method | Samples | Failed "
         "| Mean hazard / truth, by cell | Coverage | Coverage, by cell | Warned |\n"
-        + "|---" * 9
+        + "|---" * 10
         + "|"
     )
-    for k, design in enumerate(DESIGNS):
+    for k in args.designs:
+        design = DESIGNS[k]
+        samples = few or design.samples
         found = run_replicates(design, samples, seed=np.random.SeedSequence([8, k]), n_jobs=jobs)
         failed = np.isnan(found).any(axis=1)
         ratio, covered, warned = np.split(found[~failed].mean(axis=0), [24, 48])
         print(
             f"| {design.children:,} | {design.true_variance} | {design.frailty or 'none'} "
-            f"| {design.method} | {failed.sum()} | {ratio.min():.3f} to {ratio.max():.3f} "
+            f"| {design.method} | {samples:,} | {failed.sum()} "
+            f"| {ratio.min():.3f} to {ratio.max():.3f} "
             f"| {covered.mean():.1%} | {covered.min():.1%} to {covered.max():.1%} "
             f"| {'-' if design.frailty else f'{warned[0]:.1%}'} |",
             flush=True,
         )
-    p = run_replicates(first_band_p, samples, seed=np.random.SeedSequence(9), n_jobs=jobs)
+    p = run_replicates(first_band_p, few or 1000, seed=np.random.SeedSequence(9), n_jobs=jobs)
     print("\n| Frailty fitted | Gap 1 | Gap 2 | Gap 3 | Gap 4+ |\n" + "|---" * 5 + "|")
     for name, rejected in zip(
         ("gamma", "none"), (p < 0.05).mean(axis=0).reshape(2, 4), strict=True

@@ -8,6 +8,7 @@ import pandas as pd
 
 from agcarry._arrays.arrays import Labels
 from agcarry._arrays.from_gaps import GapColumns
+from agcarry._arrays.readers import GapReader
 from agcarry._arrays.strata import Strata
 from agcarry._core.likelihood import Likelihood
 from agcarry._core.partitions import in_blocks
@@ -154,6 +155,7 @@ class GapTimeFitter(Fitter):
         model = Model(covariates.design.names, self.frailty, forms, self.ties, timeline.tolerance)
         maximum = maximise(Likelihood.of(in_blocks(rows, thread_count(self.n_jobs)), model))
         self._gaps, self._covariates = gaps, covariates
+        self._reader = GapReader(labels, covariates, outcome, first_from)
         return self._keep(maximum, labels, robust=clustered)
 
     def hazard_table(
