@@ -19,11 +19,12 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import agcarry as ac
+from agcarry._arrays.from_timeline import Cohort
 from agcarry._core.likelihood import Likelihood
 from agcarry._core.partitions import in_blocks
-from agcarry._core.problem import Model, RiskRows
+from agcarry._core.problem import Model
 from agcarry._core.score import null_fit, score_at
-from agcarry._rows.windows import Windows, split_at_windows
+from agcarry._rows.windows import Windows
 
 SHORT, LONG = (0.0202, 0.0513, 0.1054), (0.0513, 0.1054, 0.2231)
 SHARES = {"2/3": 2 / 3, "1": 1.0, "4/3": 4 / 3}  # the true window over the tested one
@@ -96,19 +97,16 @@ class Scenario:
 
     def statistics(self, history: ac.History) -> np.ndarray:
         """Return S for each cohort and window. The windows share a null fit."""
-        timeline, windows = history._timeline, Windows(self.deltas)
-        pieces = split_at_windows(timeline, windows)
-        subject = timeline.segments.subject[pieces.segment]
-        bands = tuple(pieces.indicators(windows))
-        rows = RiskRows(subject, pieces.start, pieces.stop, pieces.event, columns=bands)
+        windows, n = Windows(self.deltas), len(self.deltas)
+        rows = Cohort.learn(history._timeline).rows(windows)
         model = Model(tuple(windows.names(())), self.test, ("constant",))
-        edges = np.searchsorted(subject, np.arange(0, history.n_subjects + 1, self.m))
-        found = np.full((len(edges) - 1, len(bands)), np.nan)
+        edges = np.searchsorted(rows.subject, np.arange(0, history.n_subjects + 1, self.m))
+        found = np.full((len(edges) - 1, n), np.nan)
         for z, (first, last) in zip(found, pairwise(edges), strict=True):
             likelihood = Likelihood.of(in_blocks(rows.take(slice(first, last))), model)
-            score = score_at(null_fit(likelihood, len(bands)), len(bands))
+            score = score_at(null_fit(likelihood, n), n)
             if score.converged:
-                z[:] = score.combined(np.tri(len(bands))).z
+                z[:] = score.combined(np.tri(n)).z
         return found
 
 

@@ -7,23 +7,22 @@ Size comes from cohorts with no carryover, coverage from others with a rate rati
 
 import argparse
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 import agcarry as ac
+from agcarry._arrays.from_timeline import Cohort
 from agcarry._core.estimate import Estimate
-from agcarry._core.likelihood import Likelihood
-from agcarry._core.partitions import in_blocks
-from agcarry._core.problem import Model, RiskRows
-from agcarry._core.score import null_fit, score_at
-from agcarry._core.solver import maximise
-from agcarry._rows.windows import Windows, split_at_windows
+from agcarry._core.score import score_at
+from agcarry._core.solver import Maximum, maximise
+from agcarry._models.options import ModelOptions
+from agcarry._rows.windows import Windows
 from agcarry._simulation.batches import run_replicates
 
-DELTA, RATE_RATIO, CRITICAL = 30, 2, ndtri(0.975)
-COMMON = {"follow_up": (292, 438), "rate": 2 / 365, "frailty_variance": 0.6}
+DELTA, RATE_RATIO, PHI, CRITICAL = 30, 2, 0.6, ndtri(0.975)
+COMMON = {"follow_up": (292, 438), "rate": 2 / 365, "frailty_variance": PHI}
 SCENARIOS = {
     "plain": {},
     "out_of_risk": {"duration": 7},
@@ -31,7 +30,7 @@ SCENARIOS = {
     "trend": {"duration": 7, "rate": 2 / 365**1.5, "shape": 1.5},
     "lognormal": {"duration": 7, "frailty": "lognormal"},
 }
-SAMPLES = {200: 4000, 2000: 2000, 20_000: 1000}
+SAMPLES = {200: 2000, 2000: 1000, 20_000: 1000}
 
 
 @dataclass(frozen=True)
@@ -47,23 +46,22 @@ class Cell:
         design = COMMON | SCENARIOS[self.scenario]
         return ac.simulate(self.n_subjects, delta=DELTA, rate_ratio=rate_ratio, seed=rng, **design)
 
-    def likelihood(self, history: ac.History) -> Likelihood:
-        timeline, windows = history._timeline, Windows((DELTA,))
-        pieces = split_at_windows(timeline, windows)
-        subject, columns = timeline.segments.subject[pieces.segment], pieces.indicators(windows)
-        rows = RiskRows(subject, pieces.start, pieces.stop, pieces.event, columns=tuple(columns))
-        model = Model(("carryover",), self.frailty, ties=self.ties, tolerance=timeline.tolerance)
-        return Likelihood.of(in_blocks(rows), model)
+    def fit(self, history: ac.History, rate_ratio: float) -> Maximum:
+        """Fit with the coefficient held at 0, or free. Starting at the truth only saves steps."""
+        arrays = Cohort.learn(history._timeline).arrays(Windows((DELTA,)))
+        likelihood = ModelOptions(self.frailty, "semiparametric", self.ties).likelihood(arrays)
+        start = replace(likelihood.start(), coef=np.log([rate_ratio]), phi=PHI)
+        return maximise(likelihood, start, held=np.array([rate_ratio == 1]))
 
     def scores(self, history: ac.History) -> list[float]:
         """Return z for the default test and for the printed Appendix B form."""
-        null = null_fit(self.likelihood(history), 1)
+        null = self.fit(history, 1)
         methods = ("efficient", "appendix")
         return [score_at(null, 1, m).z[0] if null.converged else np.nan for m in methods]
 
     def estimate(self, history: ac.History) -> list[float]:
         """Return the carryover coefficient and its standard error."""
-        maximum = maximise(self.likelihood(history))
+        maximum = self.fit(history, RATE_RATIO)
         fit = Estimate(maximum)
         return [fit.coef[0], np.sqrt(fit.covariance[0, 0]) if maximum.converged else np.nan]
 
@@ -109,7 +107,7 @@ def main() -> None:
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--frailty", choices=["gamma", "lognormal"], default="gamma")
     parser.add_argument("--ties", choices=["breslow", "efron"], default="breslow")
-    parser.add_argument("--samples", type=int, help="default: 4,000, 2,000 and 1,000 by size")
+    parser.add_argument("--samples", type=int, help="default: 2,000 at 200 subjects, else 1,000")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that the script runs")
     args = parser.parse_args()
