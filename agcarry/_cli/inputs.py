@@ -64,6 +64,7 @@ _REST = (
         type=_INPUT,
         help="Episodes: the file of subjects, unless each line of DATA describes its subject too.",
     ),
+    _column("subjects-id", "Episodes: the id in that file.  [default: as --id]"),
     _column("entry", "Episodes: when follow-up begins.  [default: entry, or time 0]"),
     _column("exit", "Episodes: when follow-up ends.  [default: exit]"),
     click.option(

@@ -173,7 +173,11 @@ def _from_episodes(
         for rule in map(Filter.parse, source.where)
     ]
     id_col = columns["id_col"]
-    listed = None if subjects is None else _by_id(subjects, source.id or "id", id_col)
+    listed = None
+    if subjects is not None:
+        listed = _by_id(
+            subjects, subjects.find(source.subjects_id or id_col, "subjects_id"), id_col
+        )
     filtered = [name for rule in filters for name in rule.columns]
     if subjects is not None:  # the other columns would be converted only to be dropped
         used = [name for name in data.names if name in (*columns.values(), *filtered)]
@@ -204,8 +208,10 @@ def _follow_up_columns(source: Source, people: _File) -> dict[str, str | None]:
     return wanted | {"entry": entry, "exit": source.exit or "exit"}
 
 
-def _by_id(file: _File, name: str, id_col: str) -> pd.DataFrame:
-    own = file.find(name, "id")
+def _by_id(file: _File, own: str, id_col: str) -> pd.DataFrame:
+    """Return a table with its id column, ``own``, named as in DATA."""
+    if own != id_col and id_col in file.names:
+        raise DataError(f"{file.path} has both {own!r} and {id_col!r}. Rename the second.")
     return file.frame(own).rename(columns={own: id_col})
 
 
@@ -214,5 +220,6 @@ def _with_covariates(
 ) -> History:
     id_col = history._timeline.id_name
     time_col = file.find(source.covariates_time or "time", "covariates_time")
-    frame = _by_id(file, id_col if file.has(id_col) or not file.has("id") else "id", id_col)
+    own = file.find(id_col if file.has(id_col) or not file.has("id") else "id", "id")
+    frame = _by_id(file, own, id_col)
     return history.with_covariates(frame, id_col=id_col, time_col=time_col, **options)

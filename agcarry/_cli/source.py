@@ -15,7 +15,16 @@ if TYPE_CHECKING:
 
 _FILE = {"id", "type", "death", "sep", "decimal", "encoding", "sheet"}
 _FOLLOW_UP = {"recovery", "horizon", "first_day", "last_day"}
-_EPISODES = {"onset", "resolved", "subjects", "subjects_sheet", "entry", "exit", "where"}
+_EPISODES = {
+    "onset",
+    "resolved",
+    "subjects",
+    "subjects_id",
+    "subjects_sheet",
+    "entry",
+    "exit",
+    "where",
+}
 # The options that each kind of input takes, beyond those that all of them take.
 _TAKES = {
     "intervals": _FILE | {"start", "stop", "event", "origin"},
@@ -59,6 +68,7 @@ class Source:
     onset: str | None
     resolved: str | None
     subjects: Path | None
+    subjects_id: str | None
     entry: str | None
     exit: str | None
     where: tuple[str, ...]
@@ -118,6 +128,8 @@ class Source:
                 f"{', '.join(map(flag, idle))} cannot be used with {_CALLED[kind]}."
                 f"{_INSTEAD.get(kind, '')}"
             )
+        if self.subjects_id and not (self.subjects or self.subjects_sheet):
+            raise click.UsageError("--subjects-id needs --subjects FILE.")
         if self.covariates_time and not self.covariates:
             raise click.UsageError("--covariates-time needs --covariates FILE.")
 

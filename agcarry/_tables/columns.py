@@ -15,7 +15,7 @@ def as_frame(data: Any, *, what: str) -> pd.DataFrame:
     """Return a pandas or Polars table as a pandas DataFrame; ``what`` names it in errors."""
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "collect_schema"):
-        data = _from_arrow((data.collect() if hasattr(data, "collect") else data).to_arrow())
+        data = _from_polars(data.collect() if hasattr(data, "collect") else data)
     elif library == "pyarrow" and hasattr(data, "column_names"):
         data = _from_arrow(data)
     if not isinstance(data, pd.DataFrame):
@@ -30,6 +30,17 @@ def as_frame(data: Any, *, what: str) -> pd.DataFrame:
             "Rename or drop the extra ones."
         )
     return data
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    frame = _from_arrow(data.to_arrow())
+    # Only an Enum states an order. A Categorical's is that of first appearance, which would make
+    # the reference level depend on the order of the rows.
+    for name, kind in data.schema.items():
+        if type(kind).__name__ == "Categorical":
+            used = frame[name].cat.remove_unused_categories()
+            frame[name] = used.cat.reorder_categories(sorted(used.cat.categories), ordered=False)
+    return frame
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:

@@ -104,6 +104,13 @@ def test_follow_up_that_ends_at_the_last_episode_is_flagged():
     assert "Warning: Follow-up ends at the last encounter for 8 of 8" in run("one.csv").stderr
 
 
+def test_the_two_files_may_name_the_id_differently():
+    expected = summary(FOLLOWED)
+    Path("people.csv").write_text(FILES["people.csv"].replace("MRN", "number"))
+    assert "(--subjects-id) in people.csv" in run(FOLLOWED).stderr
+    assert summary(f"{FOLLOWED} --subjects-id number") == expected
+
+
 def test_two_sheets_of_one_workbook():
     pytest.importorskip("openpyxl")
     with pd.ExcelWriter("book.xlsx") as book:

@@ -113,3 +113,11 @@ def test_polars_keeps_long_ids_beside_a_gap():
     polars = pytest.importorskip("polars")
     frame = as_frame(polars.LazyFrame({"id": [2**53 + 1, None]}), what="data")
     assert frame["id"][0] == 2**53 + 1
+
+
+def test_polars_levels_do_not_depend_on_the_order_of_rows():
+    polars = pytest.importorskip("polars")
+    kinds = {"plain": polars.Categorical, "stated": polars.Enum(["z", "b"])}
+    frame = as_frame(polars.DataFrame(dict.fromkeys(kinds, ("z", "b")), schema=kinds), what="data")
+    assert list(frame["plain"].cat.categories) == ["b", "z"]
+    assert list(frame["stated"].cat.categories) == ["z", "b"]
