@@ -1,5 +1,6 @@
 """From a formula and a table to numeric columns."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,9 @@ from agcarry._tables.columns import require_column
 from agcarry._typing import Ints
 
 Columns = tuple[np.ndarray, ...]
+
+# Skips strings, and captures a quoted name or a word that is neither a function nor a keyword.
+_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|([\w.]++)(?!\s*(?:\(|=(?!=)))|[\w.]+""")
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,10 @@ def formula_variables(formula: str | None, known: Sequence[Any]) -> list[str]:
     names = _sum_of_names(formula or "")
     if all(name in known for name in names):
         return names
-    return sorted(str(name) for name in _parse(formula or "").required_variables)
+    required = {str(name) for name in _parse(formula or "").required_variables}
+    # formulaic leaves out the arguments of transforms that learn from the data, such as bs(age).
+    mentioned = {quoted or bare for quoted, bare in _NAME.findall(formula or "")}
+    return sorted(required | {name for name in mentioned if name and name in known})
 
 
 def learn_design(
@@ -157,6 +164,10 @@ def _numbers(column: pd.Series, used: Ints | None, complain: Complaints) -> np.n
     return values
 
 
+def require_values(column: pd.Series, used: Ints | None, complain: Complaints) -> None:
+    complain.among(column.isna().to_numpy(), used, f"{column.name!r} is missing", _FILL)
+
+
 def _require_finite(values: np.ndarray, name: str, used: Ints | None, complain: Complaints) -> None:
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
         complain.among(~finite, used, f"{name!r} is missing or infinite", _FILL)
@@ -179,7 +190,7 @@ def _inputs(
         if name not in levels:
             inputs[name] = _numbers(column, used, complain)[rows]
             continue
-        complain.among(column.isna().to_numpy(), used, f"{name!r} is missing", _FILL)
+        require_values(column, used, complain)
         codes = levels[name].get_indexer(column)
         known = f"Use one of {first_few(map(repr, levels[name]), 10)}."
         complain.among(codes < 0, used, f"{name!r} has a value not seen in fitting", known)

@@ -41,9 +41,8 @@ class Cohort:
         outcome: object = None,
         threads: int = 1,
     ) -> Self:
-        wanted = [*formula_variables(formula, timeline.covariates.columns), *strata_names(strata)]
-        refuse_carryover_terms(wanted, timeline.covariates.columns)
-        frame, used, complain = _segment_table(timeline, wanted)
+        wanted = [*adjusted_for(formula, timeline), *strata_names(strata)]
+        frame, used, complain = segment_table(timeline, wanted)
         design, columns = learn_design(frame, formula, used, complain)
         groups, stratum = learn_strata(frame, strata, used, complain)
         return cls(timeline, design, groups, columns, stratum, outcome, threads)
@@ -59,7 +58,7 @@ class Cohort:
         everywhere: bool = False,
     ) -> Self:
         """Apply a design already learnt; ``everywhere`` also where the subject is out of risk."""
-        frame, used, complain = _segment_table(timeline, [*design.variables, *strata.names])
+        frame, used, complain = segment_table(timeline, [*design.variables, *strata.names])
         used = np.flatnonzero(timeline.segments.observed) if everywhere else used
         columns, stratum = (
             design.columns(frame, used, complain),
@@ -106,15 +105,19 @@ class Cohort:
         return partial(Cohort.like, design=self.design, strata=self.strata, outcome=self.outcome)
 
 
-def refuse_carryover_terms(wanted: Sequence[str], known: Sequence[str]) -> None:
+def adjusted_for(formula: str | None, timeline: Timeline) -> list[str]:
+    """Name the columns that a formula for a carryover test reads."""
+    known = timeline.covariates.columns
+    wanted = formula_variables(formula, [*known, "n_prior"])
     if own := [name for name in wanted if name.startswith("carryover") and name not in known]:
         raise DataError(
             f"Leave {own[0]!r} out: here the formula names only the covariates to adjust for. "
             "For interactions with carryover, use AndersenGillFitter."
         )
+    return wanted
 
 
-def _segment_table(
+def segment_table(
     timeline: Timeline, wanted: Sequence[str]
 ) -> tuple[pd.DataFrame, Ints | None, Complaints]:
     frame, segments = timeline.covariates, timeline.segments

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from agcarry._cli.cluster import read_on_cluster, scheduler_option
 from agcarry._cli.inputs import NUMBERS, history_input
 from agcarry._cli.main import printable
 from agcarry._cli.outputs import FILE, STDOUT, check_targets, save
@@ -103,18 +104,22 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.option("--report", type=FILE, help="Write a self-contained HTML report to this file.")
 @click.option("--show-ids", is_flag=True, help="Let the report show subjects' ids.")
+@scheduler_option
 @history_input()
 def analyze(
-    source: Source, as_json: bool, report: Path | None, show_ids: bool, **given: Any
+    source: Source, as_json: bool, report: Path | None, show_ids: bool, cluster: bool, **given: Any
 ) -> None:
     """Test whether an event raises the risk of the next one.
 
-    DATA is a file of intervals, a file of episodes, or the folder of a MIMIC, OMOP, Synthea or
-    FHIR export.
+    DATA is a file or Parquet data set of intervals or episodes, or the folder of a MIMIC, OMOP,
+    Synthea or FHIR export.
     """
     options = _checked(given)
     if show_ids and report is None:
         raise click.UsageError("--show-ids needs --report FILE.")
+    spread = cluster and not options["n_boot"]  # a bootstrap spreads its replicates instead
+    if spread and report:
+        raise click.UsageError("--report draws on the histories, so it cannot read on a cluster.")
     targets = [report, source.audit]
     if targets.count(STDOUT) + as_json > 1:
         raise click.UsageError(
@@ -127,7 +132,7 @@ def analyze(
 
     noted: list[dict[str, str]] = []
     with noting_warnings(noted):
-        history = source.load()
+        history: Any = read_on_cluster(source) if spread else source.load()
         analyses = analyse(history, progress=source.progress, **options)
     outputs: dict[Path, Any] = {}
     if as_json:

@@ -5,6 +5,12 @@ from typing import Any
 
 import click
 
+from agcarry._cli.cluster import (
+    check_data_set_target,
+    read_on_cluster,
+    scheduler_option,
+    write_data_set,
+)
 from agcarry._cli.inputs import NUMBERS, history_input
 from agcarry._cli.outputs import STDOUT, TABLE, check_targets, save
 from agcarry._cli.source import Source
@@ -39,34 +45,43 @@ from agcarry._errors import counted
 )
 @click.option("--at-risk-only", is_flag=True, help="Leave out the rows that are out of risk.")
 @click.option("--json", "as_json", is_flag=True, help="Print the counts as JSON. Needs --output.")
+@scheduler_option
 @history_input()
 def expand(
-    source: Source, delta: tuple[float, ...], output: Path, as_json: bool, **window: Any
+    source: Source,
+    delta: tuple[float, ...],
+    output: Path,
+    as_json: bool,
+    cluster: bool,
+    **window: Any,
 ) -> None:
     """Write (start, stop] rows with carryover indicators.
 
-    DATA is a file of intervals, a file of episodes, or the folder of a MIMIC, OMOP, Synthea or
-    FHIR export.
+    DATA is a file or Parquet data set of intervals or episodes, or the folder of a MIMIC, OMOP,
+    Synthea or FHIR export.
     """
     if as_json and STDOUT in (output, source.audit):
         raise click.UsageError("--json uses standard output, so name a file with --output.")
+    if cluster:
+        check_data_set_target(output, source)
     inputs = source.inputs
     check_targets([output, source.audit], inputs)
 
     from agcarry._rows.transformer import CountingProcessTransformer
 
-    history = source.read()
+    history: Any = read_on_cluster(source) if cluster else source.read()
     window["outcome"] = list(window["outcome"]) or None
     transformer = CountingProcessTransformer(delta[0] if len(delta) == 1 else list(delta), **window)
     rows = transformer.fit_transform(history)
-    outputs: dict[Path, Any] = {output: rows}
+    outputs: dict[Path, Any] = {} if cluster else {output: rows}
+    n_rows = write_data_set(rows, output) if cluster else len(rows)
     if source.audit:
         outputs[source.audit] = history.audit
-    totals = {"n_rows": len(rows), "n_subjects": history.n_subjects, "n_events": history.n_events}
+    totals = {"n_rows": n_rows, "n_subjects": history.n_subjects, "n_events": history.n_events}
     if as_json:
         outputs[STDOUT] = {**totals, "time_at_risk": history.time_at_risk, "flow": history.flow}
     save(outputs, inputs=inputs)
     if not source.quiet:
         summary = repr(history).partition("\n")[0].removeprefix("History: ")
         where = "" if output == STDOUT else f" to {output}"
-        click.echo(f"Wrote {counted(len(rows), 'row')}{where}: {summary}", err=True)
+        click.echo(f"Wrote {counted(n_rows, 'row')}{where}: {summary}", err=True)

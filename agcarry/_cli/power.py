@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from agcarry._cli.cluster import scheduler_option
 from agcarry._cli.design import FRAILTY, arguments, design_options, numbers
 from agcarry._cli.outputs import to_json
 
@@ -41,7 +42,8 @@ def _baseline(text: str) -> str | tuple[float, ...]:
 @click.option("--jobs", "n_jobs", type=int, default=-1, help="Processes.  [default: every core]")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-def power(as_json: bool, **flags: Any) -> None:
+@scheduler_option
+def power(as_json: bool, cluster: bool, **flags: Any) -> None:
     """Find the power of the test, or the subjects needed.
 
     Simulates studies of N_SUBJECTS and counts how often the test finds the effect. Without

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -99,9 +100,20 @@ class Source:
         files = [path for path in (self.data, self.subjects, self.covariates) if path is not None]
         if self.data.is_dir():
             from agcarry._ehr.read import export_files
+            from agcarry._tables.binary import data_set_files
 
-            files += export_files(self.data)
+            files += data_set_files(self.data) if self.is_data_set else export_files(self.data)
         return files
+
+    @cached_property
+    def is_data_set(self) -> bool:
+        """Whether DATA is a folder of Parquet files that make one table."""
+        if not self.data.is_dir():
+            return False
+        from agcarry._ehr.read import export_files
+        from agcarry._tables.binary import data_set_files
+
+        return not export_files(self.data) and bool(data_set_files(self.data))
 
     @property
     def files(self) -> list[Path]:
@@ -113,7 +125,7 @@ class Source:
 
     def kind_by_options(self) -> str | None:
         """Name the kind of input, if the options settle it."""
-        if self.data.is_dir():
+        if self.data.is_dir() and not self.is_data_set:
             return "folder"
         if self.given({"gap", "order"}):
             return "gaps"

@@ -169,7 +169,7 @@ class Block:
         small[:, 0], small[:, 1] = np.bincount(band[event], minlength=n), weighted[:, 0]
         small[:, 2 : 2 + n], small[:, 2 + n : -1] = np.diag(weighted[:, 0]), weighted[:, 1:]
 
-        own = at_knots(np.arange(baseline.n_knots), self.knots)
+        own = np.arange(baseline.n_knots) if self.knots is None else self.knots
         knots, local = touched(np.concatenate([own, links.knot.ravel()]), baseline.n_knots)
         cell = (local[len(own) :].reshape(links.knot.shape) * n + band[:, None]).ravel()
         size = n * (baseline.n_knots if knots is None else len(knots))

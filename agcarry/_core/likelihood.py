@@ -8,7 +8,6 @@ Inside the core the covariates are centred at their mean over events and divided
 
 import os
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -63,8 +62,7 @@ def _survey(rows: RiskRows, forms: Forms | None) -> tuple[Floats, Floats, list[A
 
 
 def _block(rows: RiskRows, centre: Floats, scale: Floats, baseline: Baseline) -> Block:
-    # A copy, so that later changes to the caller's table cannot reach the fit.
-    return Block(deepcopy(replace(rows, columns=())), standardised(rows, centre, scale), baseline)
+    return Block(rows.times(), standardised(rows, centre, scale), baseline)
 
 
 def _tally(block: Block, forms: Forms) -> list[Any]:

@@ -35,6 +35,11 @@ class RiskRows:
             opened=None if self.opened is None else self.opened[rows],
         )
 
+    def times(self) -> Self:
+        """Copy all but the covariates, out of reach of later changes to the caller's table."""
+        arrays = {name: a.copy() for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays, columns=())
+
     def strata(self) -> Ints:
         return np.zeros(len(self.stop), dtype=np.intp) if self.stratum is None else self.stratum
 

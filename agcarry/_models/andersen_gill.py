@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from agcarry._arrays.arrays import Labels
+from agcarry._arrays.arrays import Arrays, Labels
 from agcarry._arrays.from_rows import RowColumns, arrays_from_rows
 from agcarry._arrays.readers import RowReader
+from agcarry._cluster.detect import is_dask
 from agcarry._core.solver import Maximum, maximise
 from agcarry._history.history import History
 from agcarry._models.fitter import Fitter, use_robust
-from agcarry._models.options import ModelOptions, check_alpha, thread_count
+from agcarry._models.options import ModelOptions, check_alpha, refuse_threads, thread_count
 from agcarry._tables.columns import as_frame
 
 
@@ -120,11 +121,23 @@ class AndersenGillFitter(Fitter):
             )
         options, clustered = self._options(), use_robust(robust, self.frailty)
         names = RowColumns(id_col, start_col, stop_col, event_col)
-        frame = as_frame(rows, what="rows")
-        if formula is None:
-            formula = names.default_formula(list(frame.columns), strata)
-        arrays = arrays_from_rows(frame, formula, strata, names, threads=thread_count(self.n_jobs))
+        arrays = self._arrays(rows, formula, strata, names)
         likelihood, labels = options.likelihood(arrays), arrays.labels
         del arrays  # the likelihood has its own copy of the covariates
         self._row_columns = names
         return self._keep(maximise(likelihood), labels, robust=clustered)
+
+    def _arrays(
+        self, rows: Any, formula: str | None, strata: str | Sequence[str] | None, names: RowColumns
+    ) -> Arrays:
+        table = rows if is_dask(rows) else as_frame(rows, what="rows")
+        if formula is None:
+            formula = names.default_formula(list(table.columns), strata)
+        if not is_dask(rows):
+            return arrays_from_rows(
+                table, formula, strata, names, threads=thread_count(self.n_jobs)
+            )
+        from agcarry._cluster.rows import arrays_from_dask
+
+        refuse_threads(self.n_jobs)
+        return arrays_from_dask(table, formula, strata, names)

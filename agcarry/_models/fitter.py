@@ -117,7 +117,8 @@ class Fitter(ChecksAndPredictions):
         """The mean frailty of each subject with time at risk, given their history."""
         subjects, ids = self._estimate.subjects(), self._labels.ids
         index = pd.Index(subjects.subject if ids is None else ids[subjects.subject], name="id")
-        return pd.Series(subjects.frailty / self._level(), index, name="frailty")
+        frailties = pd.Series(subjects.frailty / self._level(), index, name="frailty")
+        return frailties.sort_index() if ids is None else frailties
 
     def _level(self) -> float:
         """Fixed effects leave the baseline's level open: take that which makes their mean 1."""

@@ -58,6 +58,11 @@ def thread_count(n_jobs: object) -> int:
     return int(n_jobs) if int(n_jobs) > 0 else max(1, _cores() + 1 + int(n_jobs))
 
 
+def refuse_threads(n_jobs: object) -> None:
+    if n_jobs is not None:
+        raise ValueError("With a Dask table the scheduler shares out the work. Leave n_jobs out.")
+
+
 @cache
 def _cores() -> int:
     from joblib import cpu_count

@@ -7,10 +7,11 @@ from typing import Any
 from agcarry._arrays.arrays import Labels
 from agcarry._arrays.from_timeline import Cohort
 from agcarry._arrays.readers import RowReader
+from agcarry._cluster.detect import on_cluster
 from agcarry._core.solver import Maximum
 from agcarry._errors import StatisticalWarning, warn
 from agcarry._models.andersen_gill import AndersenGillFitter
-from agcarry._models.options import check_alpha, thread_count
+from agcarry._models.options import check_alpha, refuse_threads, thread_count
 from agcarry._models.scoring import Resampling, Scored, Scoring, Source
 from agcarry._rows.transformer import as_history
 from agcarry._rows.windows import Windows, outcome_names
@@ -39,7 +40,14 @@ class Study:
         check_alpha(alpha)
         outcome = outcome_names(outcome)
         threads = thread_count(resampling.n_jobs)
-        source = Cohort.learn(as_history(history)._timeline, formula, strata, outcome, threads)
+        source: Source
+        if (spread := on_cluster(history)) is None:
+            source = Cohort.learn(as_history(history)._timeline, formula, strata, outcome, threads)
+        else:
+            from agcarry._cluster.histories import ClusterCohort
+
+            refuse_threads(resampling.n_jobs)
+            source = ClusterCohort.learn(spread, formula, strata, outcome)
         if outcome and set(outcome) < set(source.types) and scoring.options.frailty != "fixed":
             warn(
                 "Events of the other types open windows but tell the model nothing about who is "

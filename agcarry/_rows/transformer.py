@@ -1,6 +1,6 @@
 """The transformer from histories to (start, stop] rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
+from agcarry._cluster.detect import on_cluster
 from agcarry._errors import DataError, check_choice
 from agcarry._history.history import History
 from agcarry._history.timeline import Timeline
@@ -22,6 +23,14 @@ def as_history(data: Any) -> History:
         return data
     frame = as_frame(data, what="history")
     return History.from_intervals(frame, type_col="event_type" if "event_type" in frame else None)
+
+
+def _source(data: Any) -> tuple[Timeline, Callable[[Callable[[Timeline], Any]], Any]]:
+    """Return a timeline that describes the data, and a way to apply a function to all of it."""
+    if (spread := on_cluster(data)) is not None:
+        return spread.outline, spread.rows
+    timeline = as_history(data)._timeline
+    return timeline, lambda expand: expand(timeline)
 
 
 class CountingProcessTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -74,18 +83,21 @@ class CountingProcessTransformer(TransformerMixin, BaseEstimator, auto_wrap_outp
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn the event types and the columns of a History or a table of intervals."""
-        self._learn(as_history(X)._timeline)
+        self._learn(_source(X)[0])
         return self
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """Return the rows of a History, or of a table with id, start, stop and event."""
-        return self._rows(as_history(X)._timeline)
+        """Return the rows of a History, or of a table with id, start, stop and event.
+
+        A Dask table gives a Dask table.
+        """
+        return _source(X)[1](self._rows)
 
     def fit_transform(self, X: Any, y: None = None) -> pd.DataFrame:
         """Fit, and return the rows."""
-        timeline = as_history(X)._timeline
+        timeline, expand = _source(X)
         self._learn(timeline)
-        return self._rows(timeline)
+        return expand(self._rows)
 
     def get_feature_names_out(self, input_features: None = None) -> np.ndarray:
         """Return the names of the rows' columns."""

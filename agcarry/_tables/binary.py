@@ -46,6 +46,38 @@ def read_parquet(path: Path, data: Bytes, choose: Callable[[list[str]], list[int
         raise DataError(f"{path} is not a readable Parquet file ({error}).") from error
 
 
+def data_set_files(folder: Path) -> list[Path]:
+    """List a Parquet data set's files; none if the folder holds anything else."""
+    files = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file()
+        and not any(p.startswith(("_", ".")) for p in path.relative_to(folder).parts)
+    ]
+    return files if all(path.suffix.lower() == ".parquet" for path in files) else []
+
+
+def read_data_set(folder: Path, choose: Callable[[list[str]], list[int]]) -> pa.Table:
+    """Read a folder of Parquet files as one table; folders named key=value give columns."""
+    from pyarrow import dataset, parquet
+
+    files = data_set_files(folder)
+    try:
+        if len({frozenset(parquet.read_schema(file).names) for file in files}) != 1:
+            raise DataError(
+                f"The files in {folder} differ in their columns. Give one table's files."
+            )
+        found = dataset.dataset(folder, format="parquet", partitioning="hive")
+        names = [
+            n for n in found.schema.names if not n.startswith(("__index_level_", "__null_dask"))
+        ]
+        return found.to_table([names[i] for i in choose(names)]).replace_schema_metadata()
+    except DataError:
+        raise
+    except (ValueError, OSError, pa.ArrowException) as error:
+        raise DataError(f"{folder} is not a readable Parquet data set ({error}).") from error
+
+
 def read_statistical(path: Path, data: Bytes, kind: str, encoding: str | None) -> pa.Table:
     """Read a Stata or SAS file."""
     try:

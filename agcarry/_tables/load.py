@@ -14,7 +14,13 @@ from agcarry._errors import DataError, DataWarning, check_choice, counted, first
 from agcarry._files import limits
 from agcarry._files.encoding import Bytes, to_utf8
 from agcarry._files.source import read_bytes
-from agcarry._tables.binary import binary_format, read_parquet, read_statistical
+from agcarry._tables.binary import (
+    binary_format,
+    data_set_files,
+    read_data_set,
+    read_parquet,
+    read_statistical,
+)
 from agcarry._tables.delimited import parse_delimited
 from agcarry._tables.layout import SPACES, sniff
 from agcarry._tables.text import as_mask, matches, trimmed, without
@@ -68,12 +74,14 @@ def load_table(
     path: Path, dialect: Dialect, keep: Callable[[str], bool] = lambda name: True
 ) -> Loaded:
     """Read the columns whose names pass ``keep``."""
-    data = read_bytes(path)
-    kind = binary_format(data)
 
     def choose(names: list[str]) -> list[int]:
         return [i for i, name in enumerate(names) if keep(name.strip())]
 
+    if path.is_dir() and data_set_files(path):
+        return _typed(path, read_data_set(path, choose), "parquet")
+    data = read_bytes(path)
+    kind = binary_format(data)
     if kind is None:
         return _load_text(path, to_utf8(path, data, dialect.encoding), dialect.sep, choose)
     if kind == "workbook":
@@ -87,6 +95,10 @@ def load_table(
     else:
         table = read_statistical(path, data, kind, dialect.encoding)
         table = table.select(choose(table.column_names))
+    return _typed(path, table, kind)
+
+
+def _typed(path: Path, table: pa.Table, kind: str) -> Loaded:
     columns = [_plain(column) for column in table.columns]
     return Loaded(_named(path, columns, table.column_names), kind)
 

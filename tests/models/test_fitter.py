@@ -101,6 +101,15 @@ def test_formulas_equal_columns_made_by_hand(rows):
     assert test.p_value == pytest.approx(stats.chi2.sf(test.test_statistic, 2))
 
 
+def test_transforms_that_learn_from_the_data(rows):
+    want = ac.AndersenGillFitter().fit(rows, "age + I(age**2) + I(age**3)").log_likelihood_
+    odd = rows.assign(df=np.nan, bs=np.nan, south=np.nan).rename(columns={"age": "age (y)"})
+    for formula in ("bs(`age (y)`, df=3)", "poly(scale(`age (y)`), 3)"):
+        assert ac.AndersenGillFitter().fit(odd, formula).log_likelihood_ == pytest.approx(want)
+    fit = ac.AndersenGillFitter().fit(odd, "C(site, contr.treatment('south'))")
+    assert [name[-6:] for name in fit.params_.index] == ["north]", ".west]"]
+
+
 def test_without_a_formula_all_but_the_bookkeeping_is_used(rows):
     fit = ac.AndersenGillFitter().fit(rows.rename(columns={"age": "age (y)"}), strata="site")
     assert list(fit.params_.index) == ["carryover", "trt", "age (y)"]
