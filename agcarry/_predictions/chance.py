@@ -16,7 +16,7 @@ from agcarry._history.labels import match_ids
 from agcarry._history.ordering import latest
 from agcarry._history.timeline import Timeline
 from agcarry._predictions.posterior import log_no_event, mean_frailty
-from agcarry._predictions.reach import reach, refuse_fixed
+from agcarry._predictions.reach import reach, reach_back, refuse_fixed
 from agcarry._tables.times import parse_times
 from agcarry._typing import Bools, Floats, Ints
 
@@ -45,6 +45,7 @@ def event_probability(
         expected = estimate.expected(replace(rows, event=np.zeros_like(rows.event)))
         ahead, length = future[source], rows.stop - rows.start
         beyond = ahead & (rows.stop > reach(estimate)[rows.strata()])
+        beyond |= rows.start < reach_back(estimate, reader.labels.first_time)[rows.strata()]
         parts = (rows.event, expected * ~ahead, expected * ahead, length * ahead, beyond)
         sums = np.array([np.bincount(rows.subject, part, len(ids)) for part in parts], dtype=float)
     events, so_far, to_come, time_at_risk, unknown = sums
@@ -70,8 +71,9 @@ def event_probability(
 def _warn_of_reach(ids: pd.Index) -> None:
     warn(
         f"For {counted(len(ids), 'subject')} (ids {first_few(ids)}) the horizon runs past the "
-        "last time at risk, where the baseline is unknown, so their probability is missing. To "
-        "look that far, fit a baseline that continues: 'constant', a power law or earlier cuts.",
+        "fit's last time at risk, or their history begins before its first. The baseline is "
+        "unknown there, so their probability is missing. To reach that far, fit a baseline that "
+        "continues: 'constant', a power law, or cuts inside the data.",
         StatisticalWarning,
     )
 
@@ -94,7 +96,10 @@ def _moments(timeline: Timeline, at: Any) -> Floats:
         raise TypeError("at must be one time, or a Series or dict from ids to times.")
     else:
         given = pd.Series([at])
-    times = parse_times(given.rename("at")).to_numpy()
+    parsed = parse_times(given.rename("at"))
+    if parsed.isna().any() or parsed.isin([np.inf, -np.inf]).any():
+        raise DataError("at has a missing or infinite time. Fill it in, or leave that id out.")
+    times = parsed.to_numpy()
     if times.dtype.kind == "M":
         if subjects.origin is None or subjects.origin.dtype.kind != "M":
             raise DataError("at is a date, but the history's times are numbers. Give a number.")

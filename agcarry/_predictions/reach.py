@@ -35,3 +35,12 @@ def reach(estimate: Estimate) -> Floats:
             cuts = () if isinstance(form, str) else form
             ends[k] = min((c for c in cuts if c >= ends[k] - model.tolerance), default=np.inf)
     return ends + model.tolerance
+
+
+def reach_back(estimate: Estimate, first_time: float) -> Floats:
+    """Return the time from which each baseline is known, given the fit's first time at risk."""
+    model, starts = estimate.likelihood.model, []
+    for form in model.baselines:
+        cuts = (first_time,) if form == "semiparametric" else () if isinstance(form, str) else form
+        starts.append(max((c for c in cuts if c <= first_time + model.tolerance), default=-np.inf))
+    return np.array(starts) - model.tolerance
