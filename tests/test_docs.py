@@ -5,7 +5,9 @@ a scratch folder with a copy of datasets/. A ``text`` block right after ``<!-- o
 printed by the block before it; a line of three dots in it stands for anything.
 """
 
+import contextlib
 import importlib.util
+import inspect
 import os
 import re
 import runpy
@@ -16,10 +18,12 @@ import sys
 import urllib.request
 from pathlib import Path
 
+import click
 import matplotlib
 import pytest
 from click.testing import CliRunner
 
+import agcarry as ac
 from agcarry._cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -169,3 +173,36 @@ def test_relative_links_resolve(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert not broken
+
+
+def words_of(page):
+    return set(re.findall(r"[\w-]+", (ROOT / "docs" / page).read_text(encoding="utf-8")))
+
+
+def names_in(item):
+    """Yield the arguments of a function, and a class's own members with theirs."""
+    if callable(item) and item is not ac.History:
+        with contextlib.suppress(ValueError):  # exceptions have no signature
+            yield from inspect.signature(item).parameters
+    for parent in item.__mro__ if inspect.isclass(item) else ():
+        if parent.__module__.startswith("agcarry"):
+            for name in vars(parent):
+                if not name.startswith(("_", "set_")):
+                    yield name
+                    yield from names_in(getattr(item, name))
+
+
+def test_api_page_names_everything_public():
+    public = set()
+    for module in (ac, ac.adapters, ac.datasets, ac.plots):
+        for name in module.__all__:
+            public |= {name, *names_in(getattr(module, name))}
+    assert public - words_of("api.md") <= {"self", "y", "input_features", "return_array"}
+
+
+def test_cli_page_names_every_flag_and_no_other():
+    context = click.Context(main)
+    commands = [main, *(main.get_command(context, name) for name in main.list_commands(context))]
+    params = [param for command in commands for param in command.params]
+    flags = {flag for p in params for flag in (*p.opts, *p.secondary_opts) if flag[:2] == "--"}
+    assert {word for word in words_of("cli.md") if re.match("--[a-z]", word)} == flags | {"--help"}

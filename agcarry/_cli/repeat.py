@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 # Flags that change no result.
-_LEFT_OUT = {"as_json", "audit", "n_jobs", "progress", "quiet"}
+_LEFT_OUT = {"as_json", "audit", "scheduler", "n_jobs", "progress", "quiet"}
 
 
 def command_line(ctx: click.Context, settled: Mapping[str, Any]) -> str:

@@ -121,10 +121,10 @@ def _when(result: Result, window: Result) -> str:
     start, kind = window.get("start", 0), window.get("type")
     length = length_text(window["delta"] if "delta" in window else window["stop"], result["unit"])
     event = "an earlier event" if kind is None else f"an event of type {kind}"
-    origin = f"{_ORIGINS[result['window_from']]} {event}"
-    return (
-        f"{amount(start)} to {length} on from {origin}" if start else f"within {length} of {origin}"
-    )
+    origin = _ORIGINS[result["window_from"]]
+    if not start:
+        return f"within {length} of {origin} {event}"
+    return f"{amount(start)} to {length} after {origin.replace(' after', ' from')} {event}"
 
 
 def _counts(result: Result, window: Result) -> str:
@@ -162,7 +162,7 @@ def _ratio(result: Result, window: Result) -> str:
     )
     if window.get("type") is not None and len(result["windows"]) > 1:
         other = "outside it, other things equal"
-    biased = ", though fixed effects tend to understate it" if result["frailty"] == "fixed" else ""
+    biased = ", though fixed effects bias this downwards" if result["frailty"] == "fixed" else ""
     return (
         f"{whose} rate in that window is {ratio} times {their} rate {other} "
         f"({level_text(result['alpha'])} {ends}){biased}."
@@ -187,23 +187,34 @@ def _several_windows(result: Result) -> list[str]:
     directions = {word for word, some in (("raises", raised), ("lowers", lowered)) if some}
     said = [_verdict(result, directions, f", for the {len(windows)} windows together")]
     if _evident(result) and directions and result["frailty"] != "fixed":
-        parts = [
-            f"{word} in {counted(len(some), 'window')}"
-            if len(some) > _MOST_LISTED
-            else f"{word} {_listed([_briefly(result, w) for w in some])}"
-            for word, some in (("raised", raised), ("lowered", lowered))
-            if some
-        ]
+        kinds = (("raised", raised), ("lowered", lowered))
+        parts = [f"{word} {_periods(result, some)}" for word, some in kinds if some]
         said.append(f"The rate is {', and '.join(parts)}.")
-    counts = _counts(result, clearest)
-    said.append(f"In the window that departs most, {counts[0].lower()}{counts[1:]}")
-    return [*said, _ratio(result, clearest)]
+    return [*said, _departure(result, clearest), _ratio(result, clearest)]
 
 
-def _briefly(result: Result, window: Result) -> str:
-    event = "an event" if window["type"] is None else window["type"]
-    span = f"{amount(window['start'])} to {length_text(window['stop'], result['unit'])}"
-    return f"{span} after {event}"
+def _departure(result: Result, window: Result) -> str:
+    counts = _counts(result, window)
+    return f"In the window that departs most, {counts[0].lower()}{counts[1:]}"
+
+
+def _periods(result: Result, windows: Sequence[Result]) -> str:
+    """Name the times that some windows cover, joining bands that touch."""
+    spans: list[dict[str, Any]] = []
+    for window in windows:
+        if spans and (spans[-1]["type"], spans[-1]["stop"]) == (window["type"], window["start"]):
+            spans[-1]["stop"] = window["stop"]
+        else:
+            spans.append(dict(window))
+    if len(spans) > _MOST_LISTED:
+        return f"in {counted(len(windows), 'window')}"
+    return _listed(
+        [
+            f"{amount(span['start'])} to {length_text(span['stop'], result['unit'])} after "
+            f"{span['type'] or 'an event'}"
+            for span in spans
+        ]
+    )
 
 
 def _profile(result: Result) -> list[str]:
@@ -217,7 +228,7 @@ def _profile(result: Result) -> list[str]:
         return [*said, counts, ratio]
     if plausible is None or not _evident(result) or not all(w["converged"] for w in windows):
         # The interval of a window that was picked for standing out would overstate the case.
-        return [*said, f"In the window that departs most, {counts[0].lower()}{counts[1:]}"]
+        return [*said, _departure(result, max(windows, key=lambda window: window["score_chi2"]))]
     others = [amount(delta) for delta in plausible if delta != best["delta"]]
     if len(others) > _MOST_LISTED:
         others = [
@@ -237,6 +248,12 @@ def _profile(result: Result) -> list[str]:
 
 
 def _small_sample(result: Result) -> str:
+    usable = result["n_boot"] - result["n_boot_failed"]
+    if usable and 1 / (usable + 1) >= result["alpha"]:
+        return (
+            f"With only {counted(usable, 'replicate')}, the bootstrap cannot give a p-value below "
+            f"{result['alpha']:g}; use more."
+        )
     if result["n_boot"] or _untrusted(result):
         return ""
     if min(window["expected"] for window in result["windows"]) >= _FEW_EXPECTED:

@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -173,3 +174,8 @@ def test_help_loads_no_numerical_library():
         b"--report"
         in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
     )
+
+
+def test_the_manual_names_every_promised_key():
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
+    assert [key for key in f"{TOP} {RESULT} {WINDOW}".split() if f"`{key}`" not in page] == []

@@ -47,7 +47,7 @@ def test_a_raised_risk_with_its_numbers():
         (3, {"alternative": "less"}, ["no clear evidence that an event lowers"]),
         (1, {"frailty": None}, ["does not allow for differences between people", "The rate in"]),
         (3, {"window_from": "onset", "alpha": 0.1}, ["of the onset of", "90% interval"]),
-        (3, {"n_boot": 9, "seed": 1}, ["no clear evidence", "bootstrap p = 0.100"]),
+        (3, {"n_boot": 9, "seed": 1}, ["no clear evidence", "bootstrap p = 0.100", "use more"]),
         (1e-12, {}, ["lowers", "No events came", "its estimate is 0."]),
     ],
 )
@@ -69,7 +69,7 @@ def test_fixed_effects_do_not_pass_their_bias_for_a_finding():
     test = ac.carryover_test(weak, **options, n_boot=39, seed=1, alpha=0.1)
     assert test.observed < test.expected
     assert "is evidence that an event changes" in finding(test.to_dict())
-    assert "understate" in finding(test.to_dict())
+    assert "bias this downwards" in finding(test.to_dict())
 
 
 def test_a_shortfall_caused_by_another_band_is_not_a_lowered_risk():
