@@ -27,6 +27,7 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pyarrow")
 # The browser draws the text, so any script that it has a font for can be read.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "agcarry", "font.size": 10}
 _WIDTH = 4.9  # inches: two side by side on a desk, and still legible on a phone
+_MOST_CURVES = 6  # more groups than this are pooled, since their curves could not be followed
 
 
 class Drawn(NamedTuple):
@@ -119,6 +120,7 @@ def _cohort_figures(
     result = analyses[0].result
     unit, last = result["unit"], result["windows"][-1]
     delta = result["best_delta"] if is_profile(result) else last["stop"]
+    by = by if len(analyses) <= _MOST_CURVES else None
     means = mean_function(history, by=by, outcome=result["outcome"], alpha=result["alpha"])
     if by:
         means["group"] = f"{by} = " + means["group"].astype(str)
