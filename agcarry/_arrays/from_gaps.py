@@ -67,7 +67,9 @@ class GapColumns:
         formula: str | None,
         separate: bool | str | Sequence[str],
     ) -> Self:
-        wanted = formula_variables(formula, timeline.covariates.columns)
+        wanted = formula_variables(
+            formula, [*timeline.covariates.columns, "gap_number", *_PREVIOUS]
+        )
         derived = tuple(name for name in wanted if name not in timeline.covariates.columns)
         frame = gap_covariates(timeline, rows, wanted)
         previous = [name for name in derived if name in _PREVIOUS]

@@ -10,6 +10,7 @@ from agcarry._cluster.detect import is_dask
 from agcarry._core.solver import Maximum, maximise
 from agcarry._history.history import History
 from agcarry._models.fitter import Fitter, use_robust
+from agcarry._models.nested import report_small_strata
 from agcarry._models.options import ModelOptions, check_alpha, refuse_threads, thread_count
 from agcarry._tables.columns import as_frame
 
@@ -125,6 +126,7 @@ class AndersenGillFitter(Fitter):
         likelihood, labels = options.likelihood(arrays), arrays.labels
         del arrays  # the likelihood has its own copy of the covariates
         self._row_columns = names
+        report_small_strata(likelihood, "Use fewer strata.")
         return self._keep(maximise(likelihood), labels, robust=clustered)
 
     def _arrays(

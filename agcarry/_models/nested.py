@@ -7,9 +7,10 @@ from scipy.optimize import brentq
 from scipy.special import chdtri
 
 from agcarry._core.estimate import Estimate
+from agcarry._core.likelihood import Likelihood
 from agcarry._core.linear import inverse
 from agcarry._core.solver import Maximum, maximise
-from agcarry._errors import ConvergenceWarning, first_few, warn
+from agcarry._errors import ConvergenceWarning, StatisticalWarning, first_few, warn
 from agcarry._models.chi_square import ChiSquareTest, chi_square_test
 from agcarry._typing import Bools
 
@@ -31,6 +32,20 @@ def report_trouble(maximum: Maximum, what: str = "The fit") -> None:
             "one of its values there are no events to compare. There is no Wald test or interval "
             "for it; use the score or likelihood-ratio test.",
             ConvergenceWarning,
+        )
+
+
+def report_small_strata(likelihood: Likelihood, remedy: str) -> None:
+    """Warn where the strata's baselines take up enough heterogeneity to bias carryover.
+
+    In simulations the score's null mean is at least half of strata / sqrt(events).
+    """
+    n_strata, n_events = len(likelihood.model.baselines), likelihood.census.n_events
+    if likelihood.has_phi and n_strata >= 10 and n_strata - 1 > 0.5 * np.sqrt(n_events):
+        warn(
+            f"With {n_strata:,} strata for {n_events:,} events the frailty variance comes out too "
+            f"low, which passes for carryover. {remedy}",
+            StatisticalWarning,
         )
 
 

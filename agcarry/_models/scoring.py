@@ -155,6 +155,9 @@ def report_doubts(scored: Scored, with_carryover: Likelihood | None, n_boot: int
             "known. The test is conservative; use n_boot for a bootstrap p-value.",
             StatisticalWarning,
         )
+    if not n_boot:
+        remedy = "Use fewer strata, or n_boot (--bootstrap) for a p-value that allows for this."
+        nested.report_small_strata(scored.null.evaluation.likelihood, remedy)
     if frailty == "fixed" and not n_boot:
         warn(
             "The normal p-value of the fixed-effects test is unreliable with many subjects and "

@@ -110,6 +110,15 @@ def test_windows_with_the_same_rows_cost_no_correction(history):
     assert profile.plausible_deltas == [14, 14.25, 14.5]
 
 
+def test_many_small_strata_lower_the_frailty_variance_and_warn(history):
+    rows = at_risk_rows(history, 14).eval("site = id % 60")
+    with pytest.warns(ac.StatisticalWarning, match="With 60 strata"):
+        test = ac.carryover_test(rows, 14, strata="site")
+    assert test.frailty_variance < 0.6 * ac.carryover_test(rows, 14).frailty_variance
+    with pytest.warns(ac.StatisticalWarning, match="With 60 strata"):
+        ac.AndersenGillFitter().fit(rows, "carryover", strata="site")
+
+
 def test_one_sided_p_values(history):
     z = ac.carryover_test(history, 14).z
     for alternative, want in [("greater", stats.norm.sf(z)), ("less", stats.norm.cdf(z))]:

@@ -1,0 +1,33 @@
+"""Run the fitting benchmarks, and print their tables as Markdown. All data are synthetic.
+
+The peers are optional: Debian's r-cran-survival and r-cran-mets, and PyPI's survival and
+lifelines. Needs Linux, for peak memory.
+"""
+
+import argparse
+import platform
+
+import cluster
+import peers
+import scale
+from joblib import cpu_count
+
+PARTS = {
+    "peers": peers.run,
+    "scale": scale.run,
+    "largest": scale.run_largest,
+    "cluster": cluster.run,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default all"
+    )
+    parser.add_argument("--smoke", action="store_true", help="tiny sizes, to see that it runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"{cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for part in arguments.parts or PARTS:
+        PARTS[part](arguments.smoke)
