@@ -86,6 +86,12 @@ def _verdict(result: Result, directions: set[str], scope: str = "") -> str:
     if math.isnan(p):
         what = "bootstrap p-value" if result["n_boot"] else "p-value"
         return f"No conclusion can be drawn: the {what} could not be computed."
+    usable = result["n_boot"] - result["n_boot_failed"]
+    if usable and 1 / (usable + 1) >= result["alpha"]:
+        return (
+            f"No conclusion can be drawn: with only {counted(usable, 'replicate')}, the bootstrap "
+            f"cannot give a p-value below {result['alpha']:g}."
+        )
     sides = "" if result["alternative"] == "two-sided" else "one-sided "
     size = "p < 0.0001" if p < 1e-4 <= result["alpha"] else p_text(p)  # the digits are below it
     stated = f"{sides}{'bootstrap ' if result['n_boot'] else ''}{size}{scope}"
@@ -248,12 +254,6 @@ def _profile(result: Result) -> list[str]:
 
 
 def _small_sample(result: Result) -> str:
-    usable = result["n_boot"] - result["n_boot_failed"]
-    if usable and 1 / (usable + 1) >= result["alpha"]:
-        return (
-            f"With only {counted(usable, 'replicate')}, the bootstrap cannot give a p-value below "
-            f"{result['alpha']:g}; use more."
-        )
     if result["n_boot"] or _untrusted(result):
         return ""
     if min(window["expected"] for window in result["windows"]) >= _FEW_EXPECTED:

@@ -47,7 +47,8 @@ def test_a_raised_risk_with_its_numbers():
         (3, {"alternative": "less"}, ["no clear evidence that an event lowers"]),
         (1, {"frailty": None}, ["does not allow for differences between people", "The rate in"]),
         (3, {"window_from": "onset", "alpha": 0.1}, ["of the onset of", "90% interval"]),
-        (3, {"n_boot": 9, "seed": 1}, ["no clear evidence", "bootstrap p = 0.100", "use more"]),
+        (3, {"n_boot": 9, "seed": 1}, ["No conclusion", "only 9 replicates"]),
+        (3, {"n_boot": 9, "seed": 1, "alpha": 0.2}, ["raises", "bootstrap p = 0.100"]),
         (1e-12, {}, ["lowers", "No events came", "its estimate is 0."]),
     ],
 )
