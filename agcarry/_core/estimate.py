@@ -176,9 +176,9 @@ class Estimate:
     @property
     def n_parameters(self) -> int:
         """The count for AIC. As in the partial likelihood, a free baseline's jumps are left out."""
-        powers = [p for p in self.likelihood.baseline.parts if isinstance(p, PowerLawBaseline)]
-        in_baseline = len(self.pieces()) + sum(len(part.events) for part in powers)
-        if self.likelihood.model.frailty == "fixed":  # a rate common to all pieces cancels
-            in_baseline -= len({piece[0] for piece in self.pieces()})
-            in_baseline -= sum(len(part.active) for part in powers)
+        baseline, forms = self.likelihood.baseline, self.likelihood.model.baselines
+        shapes = [len(p.active) for p in baseline.parts if isinstance(p, PowerLawBaseline)]
+        in_baseline = len(self.pieces()) + forms.count("power_law") + sum(shapes)
+        if self.likelihood.model.frailty == "fixed":  # each stratum's level cancels
+            in_baseline -= len(forms) - forms.count("semiparametric")
         return len(self.coef) + self.likelihood.has_phi + in_baseline

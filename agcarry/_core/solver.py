@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agcarry._core.identification import check_identified
+from agcarry._core.information import reduced_information
 from agcarry._core.likelihood import Evaluation, Likelihood, Parameters
 from agcarry._core.linear import conjugate_gradients, inverse
 from agcarry._core.partitions import one_blas_thread
@@ -35,6 +36,7 @@ class _Step:
 
 
 @one_blas_thread
+@np.errstate(all="ignore")  # a likelihood without a maximum overflows, and is then reported
 def maximise(
     likelihood: Likelihood,
     start: Parameters | None = None,
@@ -59,19 +61,28 @@ def maximise(
         if here.cancellation > _CANCELLATION and here.likelihood.baseline.subtracts:
             here = here.likelihood.relinked(here.likelihood.baseline.guarded()).evaluate(here.at)
         # 2. Find the Newton step, more precisely as the maximum nears.
-        step = _newton_step(here, free, move_phi, min(0.03, max(previous**2, 1e-4)))
+        step = _newton_step(here, free, move_phi, max(min(previous, 0.17) ** 2, 1e-4))
         # 3. Stop at a negligible step; or where steps gain nothing yet do not shrink, which
         #    is the mark of a maximum at infinity.
         if step.size < _STEP_TOLERANCE:
-            return Maximum(here, True, iteration, none)
+            return Maximum(here, True, iteration, _adrift(here))
         if step.gain < _FLAT and step.size > previous / 2:
-            return Maximum(here, True, iteration, np.abs(step.coef) > 1e-2)
+            return Maximum(here, True, iteration, (np.abs(step.coef) > 1e-2) | _adrift(here))
         # 4. Take as much of the step as raises the likelihood.
         better = _advance(here, step)
         if better is None:
             break
         here, previous = better, step.size
     return Maximum(here, False, iteration + 1, none)
+
+
+def _adrift(here: Evaluation) -> Bools:
+    """Under fixed effects a coefficient and the baseline can run off together, until the ridge
+    that pins the baseline's scale stops them. The coefficient then has no information left."""
+    far: Bools = np.abs(here.at.coef) > 10
+    if here.likelihood.model.frailty != "fixed" or not far.any():
+        return np.zeros_like(far)
+    return far & (reduced_information(here).diagonal()[:-1] < 1e-6)
 
 
 def _newton_step(here: Evaluation, free: Ints, move_phi: bool, tolerance: float) -> _Step:

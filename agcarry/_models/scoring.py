@@ -65,24 +65,24 @@ class Scoring:
             )
 
     def run(self, source: Source) -> Scored:
+        arrays, edges = source.arrays(self.windows, cut=not self.nested), self.windows.edges
+        likelihood = self.options.likelihood(arrays)
         if self.nested:
-            return self._run_nested(source)
-        arrays, n_tested = source.arrays(self.windows), len(self.windows.names(source.types))
-        null = null_fit(self.options.likelihood(arrays), n_tested)
-        return Scored(score_at(null, n_tested, self.method), null, arrays.labels)
-
-    def _run_nested(self, source: Source) -> Scored:
-        # The null fit needs no cuts. One more pass gives every window's score, as a sum over
-        # its bands, with their joint covariance.
-        arrays, edges = source.arrays(self.windows, cut=False), self.windows.edges
-        null = maximise(self.options.likelihood(arrays))
-        score = band_scores(null, edges, self.method).combined(np.tri(len(edges)))
+            # The null fit needs no cuts. One more pass gives every window's score, as a sum
+            # over its bands, with their joint covariance.
+            null = maximise(likelihood)
+            score = band_scores(null, edges, self.method).combined(np.tri(len(edges)))
+            names = [f"With delta = {amount(edge)}, carryover" for edge in edges]
+        else:
+            names = [repr(name) for name in self.windows.names(source.types)]
+            null = null_fit(likelihood, len(names))
+            score = score_at(null, len(names), self.method)
         lost = ~(score.covariance.diagonal() > 1e-7 * np.maximum(score.expected, 1e-3))
         if lost.any():
             raise DataError(
-                f"With delta = {amount(self.windows.edges[lost.argmax()])}, carryover cannot be "
-                "told from the baseline and covariates: nobody is at risk inside the window at an "
-                "event time, or all who are at risk together are. Choose other windows."
+                f"{names[lost.argmax()]} cannot be told from the baseline and covariates: nobody "
+                "is at risk inside the window at an event time, or all who are at risk together "
+                "are. Choose another delta, or a simpler model."
             )
         return Scored(score, null, arrays.labels)
 
@@ -102,8 +102,7 @@ class ReplicateStatistic:
 
     def __call__(self, timeline: Timeline) -> Floats:
         score = self.scoring.run(self.template(timeline)).score
-        usable = score.converged and (score.covariance.diagonal() > 0).all()
-        return score.z if usable else np.full(len(score.observed), np.nan)
+        return score.z if score.converged else np.full(len(score.observed), np.nan)
 
 
 @dataclass(frozen=True)

@@ -134,6 +134,8 @@ def test_a_stratum_without_events_adds_nothing(rows, baseline, quiet):
     fitter.fit(pd.concat([rows.assign(s="m"), extra]), "carryover + age", strata="s")
     pd.testing.assert_frame_equal(fitter.summary, want, rtol=1e-6)
     assert (fitter.baseline_cumulative_hazard_[quiet] == 0).all()
+    if baseline == "power_law":
+        assert fitter.constant_rate_test().degrees_of_freedom == 1
 
 
 def test_piecewise_rates_are_events_over_exposure():
