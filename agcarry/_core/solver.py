@@ -60,8 +60,14 @@ def maximise(
         # 1. Change to sums without subtraction if the weights have come to need them.
         if here.cancellation > _CANCELLATION and here.likelihood.baseline.subtracts:
             here = here.likelihood.relinked(here.likelihood.baseline.guarded()).evaluate(here.at)
-        # 2. Find the Newton step, more precisely as the maximum nears.
-        step = _newton_step(here, free, move_phi, max(min(previous, 0.17) ** 2, 1e-4))
+        # 2. Find the Newton step, which should be about the square of the last. Solve it just
+        #    precisely enough to keep that rate, or to end within the tolerance.
+        likely = min(previous, 1.0) ** 2
+        precision = min(0.03, max(likely, 0.1 * _STEP_TOLERANCE / likely))
+        if move_phi and start is None and iteration == 0:
+            step = _opening_step(here, free)
+        else:
+            step = _newton_step(here, free, move_phi, precision)
         # 3. Stop at a negligible step; or where steps gain nothing yet do not shrink, which
         #    is the mark of a maximum at infinity.
         if step.size < _STEP_TOLERANCE:
@@ -106,6 +112,18 @@ def _newton_step(here: Evaluation, free: Ints, move_phi: bool, tolerance: float)
     moved = np.abs(change if here.likelihood.model.frailty != "fixed" else _shape_only(coef, here))
     size = max(moved.max(initial=0.0), abs(phi) / (1 + here.at.phi))
     return _Step(coef, phi, baseline, gain, size)
+
+
+def _opening_step(here: Evaluation, free: Ints) -> _Step:
+    """Take phi from 0 to a moment estimate: Newton's own step from there is far too short."""
+    step, census = _newton_step(here, free, False, 0.0), here.likelihood.census
+    score = max(float(here.score[-1]), 0.0)
+    phi = 2 * score * census.n_subjects / census.n_events**2
+    phi /= 1 + phi / 2  # the covariates will explain some of the spread
+    # The step without frailty credits the covariates, carryover above all, with its effect.
+    share = 1 / (1 + phi * census.n_events / census.n_subjects)
+    gain = share * step.gain + score * phi
+    return _Step(share * step.coef, phi, share * step.baseline, gain, max(step.size, phi))
 
 
 def _shape_only(coef: Floats, here: Evaluation) -> Floats:
