@@ -19,8 +19,8 @@ def reference(name):
 
 def each_row(name, *keys):
     table = reference(name)
-    ids = table[list(keys)].astype(str).agg("-".join, axis=1)
-    return pytest.mark.parametrize("want", [row for _, row in table.iterrows()], ids=list(ids))
+    ids = ["-".join(map(str, row)) for row in table[list(keys)].to_numpy()]
+    return pytest.mark.parametrize("want", [row for _, row in table.iterrows()], ids=ids)
 
 
 @cache
