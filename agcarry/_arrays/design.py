@@ -19,6 +19,17 @@ Columns = tuple[np.ndarray, ...]
 
 # Skips strings, and captures a quoted name or a word that is neither a function nor a keyword.
 _NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|([\w.]++)(?!\s*(?:\(|=(?!=)))|[\w.]+""")
+# A factor that needs whole numbers or flags as they are: categories, and logic.
+_NOT_ARITHMETIC = re.compile(r"\bC\(|[&|~]")
+_FROM_R = {
+    "strata": "Pass strata= instead.",
+    "cluster": "With frailty=None errors are clustered by subject already.",
+    "frailty": "Pass frailty= instead.",
+    "factor": "Write C(...) for a category.",
+    "as.factor": "Write C(...) for a category.",
+    "offset": "Offsets are not offered.",
+    "tt": "For an effect that changes with time, split the rows and use an interaction.",
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,16 @@ class Design:
             terms[str(term)] = [len(self.plain) + k - 1 for k in where]
         return terms
 
+    def categories(self, name: str) -> list[Any]:
+        """Return the levels of a variable that is text, a Categorical or in ``C(...)``, or none."""
+        if name in self.levels:
+            return self.levels[name].tolist()
+        coded = re.compile(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]")
+        for factor, (_, state) in self.spec.encoder_state.items() if self.spec else ():
+            if coded.match(factor):
+                return pd.Index(state["categories"]).tolist()
+        return []
+
     def after(self, names: Sequence[str]) -> Self:
         """Put some plain columns first."""
         return replace(self, plain=(*names, *self.plain))
@@ -71,6 +92,9 @@ def formula_variables(formula: str | None, known: Sequence[Any]) -> list[str]:
     names = _sum_of_names(formula or "")
     if all(name in known for name in names):
         return names
+    for function in re.findall(r"(?<![\w.])([\w.]+)\s*\(", re.sub("`.*?`", "", formula or "")):
+        if function in _FROM_R:
+            raise ValueError(f"A formula cannot use R's {function}(). {_FROM_R[function]}")
     required = {str(name) for name in _parse(formula or "").required_variables}
     # formulaic leaves out the arguments of transforms that learn from the data, such as bs(age).
     mentioned = {quoted or bare for quoted, bare in _NAME.findall(formula or "")}
@@ -145,12 +169,27 @@ def _parse(formula: str) -> Any:
 def _evaluate(formula: Any, inputs: pd.DataFrame) -> Any:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
+    wide = _widened(inputs, getattr(formula, "formula", formula))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return formula.get_model_matrix(inputs, context={}, output="numpy", na_action="ignore")
+            return formula.get_model_matrix(wide, context={}, output="numpy", na_action="ignore")
     except (FormulaicError, DataMismatchWarning) as error:
         raise DataError(f"The formula cannot be evaluated on these data: {error}") from None
+
+
+def _widened(inputs: pd.DataFrame, terms: Any) -> pd.DataFrame:
+    """Do arithmetic in floats: narrow integers wrap around in silence, and True + True is True."""
+    exact = " ".join(
+        f.expr for term in terms for f in term.factors if _NOT_ARITHMETIC.search(f.expr)
+    )
+    kept = {quoted or bare for quoted, bare in _NAME.findall(exact)}
+    types = {
+        name: np.int64 if name in kept else float
+        for name, dtype in inputs.dtypes.items()
+        if dtype.kind in ("iu" if name in kept else "iub")
+    }
+    return inputs.astype(types) if types else inputs
 
 
 def _numbers(column: pd.Series, used: Ints | None, complain: Complaints) -> np.ndarray:

@@ -1,9 +1,8 @@
 """Covariate columns for gap rows, and for the reference that gaps are compared at."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,8 @@ import pandas as pd
 
 from agcarry._arrays.complaints import Complaints
 from agcarry._arrays.design import Columns, Design, formula_variables, learn_design
-from agcarry._errors import DataError, first_few
+from agcarry._arrays.reference import default_reference, reference_columns, stated_reference
+from agcarry._errors import DataError
 from agcarry._history.timeline import Timeline
 from agcarry._rows.gaps import GapRows, gap_covariates
 from agcarry._typing import Ints
@@ -99,41 +99,13 @@ class GapColumns:
 
     def complete(self, reference: Mapping[str, Any] | None) -> dict[str, Any]:
         """State every variable's reference value: by default 0, or the first level."""
-        if reference is not None and not isinstance(reference, Mapping):
-            raise TypeError(f"reference must be a dict such as {{'trt': 0}}; got {reference!r}.")
-        design = self.design
         values: dict[str, Any] = {}
-        for name in design.variables:
+        for name, default in default_reference(self.design).items():
             if name in self.derived and name in _LENGTHS:
                 values["previous_gap"] = self.typical_gap
             elif not (name in self.derived and name == "gap_number"):
-                values[name] = design.levels[name].tolist()[0] if name in design.levels else 0
-        for name, value in (reference or {}).items():
-            if name not in values:
-                raise ValueError(
-                    f"reference names {name!r}, but can name only the formula's covariates: "
-                    f"{first_few(map(repr, values), 20) or 'there are none'}."
-                )
-            values[name] = self._checked(name, value)
-        return values
-
-    def _checked(self, name: str, value: Any) -> Any:
-        if name in self.design.levels:
-            levels = self.design.levels[name].tolist()
-            if found := [level for level in levels if level == value or str(level) == str(value)]:
-                return found[0]
-            raise ValueError(
-                f"The reference for {name!r} must be one of {first_few(map(repr, levels), 20)}; "
-                f"got {value!r}."
-            )
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = np.nan
-        if not np.isfinite(number) or (name == "previous_gap" and number <= 0):
-            kind = "positive" if name == "previous_gap" else "finite"
-            raise ValueError(f"The reference for {name!r} must be a {kind} number; got {value!r}.")
-        return int(number) if isinstance(value, Real | str) and number.is_integer() else number
+                values[name] = default
+        return stated_reference(self.design, values, reference)
 
     def at(self, reference: Mapping[str, Any]) -> Columns:
         """Evaluate a complete reference, once for each stratum."""
@@ -146,13 +118,7 @@ class GapColumns:
             frame["previous_gap"] *= later
         if "previous_type" in self.derived:
             frame.loc[~later, "previous_type"] = self.design.levels["previous_type"][0]
-        try:
-            columns = self.design.columns(frame, None, Complaints(lambda where: pd.Index(where)))
-        except DataError as error:
-            raise ValueError(
-                f"The formula cannot be evaluated at the reference {dict(reference)}. Give "
-                "reference values that could occur in the data."
-            ) from error
+        columns = reference_columns(self.design, frame, reference)
         return self.design.by_gap(columns, np.arange(len(frame)))
 
 
@@ -162,6 +128,8 @@ def _chosen(design: Design, separate: bool | str | Sequence[str]) -> list[bool]:
         raise ValueError("separate=True needs a formula with at least one covariate.")
     if isinstance(separate, bool):
         return [separate] * len(design.names)
+    if not isinstance(separate, Iterable):
+        raise ValueError(f"separate must be True, False or the names of terms; got {separate!r}.")
     terms = [separate] if isinstance(separate, str) else list(separate)
     if unknown := [term for term in terms if term not in design.terms]:
         raise ValueError(

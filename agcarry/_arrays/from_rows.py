@@ -10,6 +10,7 @@ from agcarry._arrays.arrays import Arrays, Labels
 from agcarry._arrays.complaints import Complaints
 from agcarry._arrays.design import is_numeric, learn_design
 from agcarry._arrays.strata import learn_strata, strata_names
+from agcarry._arrays.witness import Witness
 from agcarry._core.partitions import in_blocks
 from agcarry._core.problem import RiskRows
 from agcarry._errors import DataError, counted, first_few
@@ -54,8 +55,8 @@ class CheckedRows:
         return float(start.min(initial=np.inf)), float(stop.max(initial=-np.inf))
 
 
-def check_rows(frame: pd.DataFrame, names: RowColumns, *, overlaps: bool = False) -> CheckedRows:
-    """Check ids, times and events. ``overlaps`` allows for a clock that restarts."""
+def check_rows(frame: pd.DataFrame, names: RowColumns) -> CheckedRows:
+    """Check ids, times and events."""
     for option, name in vars(names).items():
         require_column(frame, name, option)
     id_column = frame[names.id_col]
@@ -84,8 +85,8 @@ def check_rows(frame: pd.DataFrame, names: RowColumns, *, overlaps: bool = False
     if subject is None:
         subject, ids = pd.factorize(id_column, sort=True)
     rows = RiskRows(subject, start, stop, event)
-    if not _in_order(rows, np.inf if overlaps else tolerance):
-        order = _sort(frame, rows, order, np.inf if overlaps else tolerance, id_column)
+    if not _in_order(rows, tolerance):
+        order = _sort(frame, rows, order, tolerance, id_column)
     return CheckedRows(rows, order, ids, tolerance, complain)
 
 
@@ -96,14 +97,14 @@ def arrays_from_rows(
     names: RowColumns,
     *,
     threads: int,
-    overlaps: bool = False,
 ) -> Arrays:
     """Make the arrays of the at-risk rows. No formula means no covariates."""
-    checked = check_rows(frame, names, overlaps=overlaps)
+    checked = check_rows(frame, names)
     design, columns = learn_design(frame, formula, checked.order, checked.complain)
     groups, stratum = learn_strata(frame, strata, checked.order, checked.complain)
     rows = replace(checked.rows, stratum=stratum, columns=columns)
-    labels = Labels(design, groups, checked.ids, checked.tolerance, *checked.time_range())
+    witness = Witness.of(frame, checked.rows, checked.order, design.variables, checked.tolerance)
+    labels = Labels(design, groups, checked.ids, checked.tolerance, *checked.time_range(), witness)
     return Arrays(in_blocks(rows, threads, checked.order), labels)
 
 

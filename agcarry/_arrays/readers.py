@@ -11,6 +11,7 @@ from agcarry._arrays.complaints import Complaints
 from agcarry._arrays.design import Columns, is_numeric
 from agcarry._arrays.from_gaps import GapColumns
 from agcarry._arrays.from_rows import RowColumns, check_rows
+from agcarry._arrays.reference import default_reference, reference_columns, stated_reference
 from agcarry._core.problem import RiskRows
 from agcarry._errors import DataError
 from agcarry._history.assemble import take_rows
@@ -80,6 +81,17 @@ class RowReader:
         """Evaluate the formula and the strata on each line."""
         return self._evaluate(frame, _by_index(frame))
 
+    def at_reference(self, reference: Any) -> tuple[dict[str, Any], Columns]:
+        """State every variable's value, and evaluate the formula there once for each stratum."""
+        design, strata = self.labels.design, self.labels.strata
+        defaults = {k: v for k, v in default_reference(design).items() if k not in strata.names}
+        stated = stated_reference(design, defaults, reference)
+        frame = pd.DataFrame(stated, index=range(len(strata)))
+        if strata.labels is not None:
+            for level, name in enumerate(strata.names):
+                frame[name] = strata.labels.get_level_values(level)
+        return stated, reference_columns(design, frame, stated)
+
     def _evaluate(self, frame: pd.DataFrame, complain: Complaints) -> tuple[Columns, Ints]:
         stratum = self.labels.strata.codes(frame, None, complain)
         columns = self.labels.design.columns(frame, None, complain)
@@ -120,6 +132,14 @@ class RowReader:
                 f"The fit saw only rows, so it does not know {unknown}. Pass transformer=, the "
                 "CountingProcessTransformer that made them."
             )
+        if given is not None and self.labels.witness is not None:
+            types = getattr(given, "event_types_", timeline.types)
+            if column := self.labels.witness.disputes(given._windows(), given.outcome, types):
+                raise ValueError(
+                    f"{given!r} cannot have made the fitted rows: it would fill {column!r} "
+                    "otherwise. Pass the transformer that did, with the same delta, window_from "
+                    "and outcome."
+                )
         return given
 
 
@@ -211,6 +231,11 @@ class GapReader:
                 previous_gap=length * (number > 1), log_previous_gap=np.log(length)
             )
         return self._evaluate(frame, number, complain)
+
+    def at_reference(self, reference: Any) -> tuple[dict[str, Any], Columns]:
+        """State every variable's value, and evaluate the formula there once for each gap."""
+        stated = self.covariates.complete(reference)
+        return stated, self.covariates.at(stated)
 
     def from_timeline(self, timeline: Timeline, transformer: Any) -> tuple[RiskRows, Ints]:
         """Return the rows at risk, and the segment that each lies in."""

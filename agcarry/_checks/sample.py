@@ -32,6 +32,7 @@ def _refuse(difference: str) -> DataError:
 class Sample:
     """Rows in the core's units. Arrays "by parameter" have a line for each of the baseline's."""
 
+    @np.errstate(over="ignore")  # at an infinite coefficient, which the checks look for next
     def __init__(self, estimate: Estimate, rows: RiskRows) -> None:
         self.estimate, self.rows = estimate, rows
         self.here = here = estimate.maximum.evaluation

@@ -79,7 +79,7 @@ def _log_over_phi(r: Floats, phi: float, log: Floats, shrunk: Floats) -> Floats:
 def lognormal(n: Floats, r: Floats, phi: float) -> FrailtyTerms:
     """f = log E[v^n exp(-R v)], where log v is normal with variance s = log(1 + phi)."""
     s = np.log1p(phi)
-    value, v, weight = _lognormal_posterior(n, r, s)
+    value, v, weight = lognormal_posterior(n, r, s)
 
     def average(values: Floats) -> Floats:
         return np.einsum("ij,ij->j", weight, values)
@@ -106,7 +106,7 @@ def lognormal(n: Floats, r: Floats, phi: float) -> FrailtyTerms:
 _DEPTH = 40.0  # nodes reach to where the integrand has fallen by exp(-40)
 
 
-def _lognormal_posterior(n: Floats, r: Floats, s: float) -> tuple[Floats, Floats, Floats]:
+def lognormal_posterior(n: Floats, r: Floats, s: float) -> tuple[Floats, Floats, Floats]:
     """Return f, and the nodes and weights (nodes by subjects) of the frailty's posterior.
 
     The trapezoid rule, placed about each subject's mode, converges geometrically and copes

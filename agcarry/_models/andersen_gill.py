@@ -115,6 +115,7 @@ class AndersenGillFitter(Fitter):
         robust : bool, optional
             Cluster the errors by subject: the default without a frailty, and only then.
         """
+        self._forget()
         if isinstance(rows, History):
             raise TypeError(
                 "fit takes rows, not a History. Expand it first: "

@@ -1,11 +1,13 @@
 """The fitted baseline as tables, at covariates 0 and frailty 1."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from agcarry._arrays.arrays import Labels
+from agcarry._arrays.design import Columns
 from agcarry._core.estimate import Estimate
 from agcarry._core.free_baseline import FreeBaseline
 from agcarry._core.problem import RiskRows
@@ -14,6 +16,8 @@ from agcarry._predictions.reach import reach
 from agcarry._typing import Floats, Ints
 
 _GRID = 200
+# A power law that ran off overflows past the data. The fit has warned of it already.
+_QUIET = np.errstate(over="ignore", invalid="ignore")
 
 
 def spans(stratum: Ints, start: Floats, stop: Floats) -> RiskRows:
@@ -54,6 +58,7 @@ def _expected(estimate: Estimate, rows: RiskRows) -> Floats:
     return estimate.expected(rows)
 
 
+@_QUIET
 def cumulative_hazard(estimate: Estimate, labels: Labels) -> pd.DataFrame:
     times, strata = natural_times(estimate, labels), labels.strata.labels
     values = _expected(estimate, _from_origin(labels, times)).reshape(-1, len(times))
@@ -68,14 +73,15 @@ def _with_strata(labels: Labels, stratum: Ints, table: pd.DataFrame) -> pd.DataF
 
 
 def _on_log_scale(value: Floats, log_se: Floats, z: float) -> dict[str, Floats]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        factor = np.exp(z * log_se)
-        return {"se": value * log_se, "lower": value / factor, "upper": value * factor}
+    factor = np.exp(z * log_se)
+    return {"se": value * log_se, "lower": value / factor, "upper": value * factor}
 
 
+@_QUIET
 def cumulative_table(
-    estimate: Estimate, labels: Labels, times: Sequence[float] | None, z: float
+    estimate: Estimate, labels: Labels, times: Sequence[float] | None, z: float, at: Columns = ()
 ) -> pd.DataFrame:
+    """``at`` holds covariates with an entry for each stratum; without them they are 0."""
     if times is None:
         chosen = natural_times(estimate, labels)
         chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, _GRID).round().astype(int))]
@@ -84,7 +90,8 @@ def cumulative_table(
         if chosen.ndim > 1 or not np.isfinite(chosen).all():
             raise ValueError(f"times must be a list of finite numbers; got {times!r}.")
     rows = _from_origin(labels, chosen)
-    value = _expected(estimate, rows)
+    rows = replace(rows, columns=tuple(column[rows.strata()] for column in at))
+    value = estimate.expected(rows) if at else _expected(estimate, rows)
     value[rows.stop > reach(estimate)[rows.strata()]] = np.nan
     log_se = np.where(value == 0, 0.0, estimate.log_expected_se(rows))
     table = {"time": np.tile(chosen, len(labels.strata)), "cumulative_hazard": value}
@@ -92,6 +99,7 @@ def cumulative_table(
     return _with_strata(labels, rows.strata(), pd.DataFrame(table))
 
 
+@_QUIET
 def parameter_table(estimate: Estimate, labels: Labels, z: float) -> pd.DataFrame:
     """Tabulate the rates and shapes. Fixed effects leave only shapes and ratios of rates."""
     fixed = estimate.likelihood.model.frailty == "fixed"
@@ -131,5 +139,4 @@ def _relative_rates(estimate: Estimate, rows: RiskRows, rate: Floats) -> tuple[F
     first = ((rows.strata()[:, None] == rows.strata()) & (rate > 0)).argmax(axis=1)
     covariance, own = estimate.log_expected_covariance(rows), np.arange(len(rate))
     variance = covariance[own, own] + covariance[first, first] - 2 * covariance[own, first]
-    with np.errstate(invalid="ignore"):
-        return rate / rate[first], np.sqrt(np.maximum(variance, 0))
+    return rate / rate[first], np.sqrt(np.maximum(variance, 0))

@@ -127,7 +127,7 @@ def _free_part(fit: Fitter) -> Any:
 
 
 def _conditioning(fit: Fitter) -> Any:
-    return fit._labels.strata.names if fit.frailty == "fixed" else None
+    return fit._labels.strata.names if fit._fixed else None
 
 
 def _require_same_kind(pair: str, one: Fitter, other: Fitter) -> None:

@@ -1,6 +1,7 @@
 """What every fitter reports, whichever clock its rows are on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from agcarry._errors import check_choice
 from agcarry._models import baseline_tables, nested
 from agcarry._models.after_fit import ChecksAndPredictions
 from agcarry._models.chi_square import ChiSquareTest
+from agcarry._models.options import check_alpha, plain_baseline
 from agcarry._output.fit_text import fit_blocks, fit_text
 from agcarry._output.html import as_html
 from agcarry._tables.columns import nearest
@@ -36,7 +38,11 @@ def use_robust(robust: bool | None, frailty: str | None) -> bool:
 
 
 class Fitter(ChecksAndPredictions):
-    """The fitted attributes and methods shared by the fitters. Subclasses call ``_keep``."""
+    """The fitted attributes and methods shared by the fitters.
+
+    A subclass's ``fit`` calls ``_forget`` first and ``_keep`` last. Results describe the model as
+    it was fitted: of the options, only ``alpha`` is read afterwards.
+    """
 
     _title: str  # heads the printed summary
     frailty: str | None
@@ -44,19 +50,29 @@ class Fitter(ChecksAndPredictions):
     ties: str
     alpha: float
 
+    def _settings(self) -> dict[str, Any]:
+        """Return the options that define the model, as plain values."""
+        baseline = plain_baseline(self.baseline)
+        return {"frailty": self.frailty, "baseline": baseline, "ties": self.ties}
+
+    def _forget(self) -> None:
+        """Drop the last results, so that a fit that fails cannot leave them to pass for its own."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
+            delattr(self, name)
+
     def _keep(self, maximum: Maximum, labels: Labels, *, robust: bool) -> Self:
         nested.report_trouble(maximum)
         estimate = Estimate(maximum, robust=robust)
         names = pd.Index(labels.design.names, name="covariate", dtype=str)
         covariance, census = estimate.covariance, estimate.likelihood.census
-        self._fitted, self._labels = estimate, labels
+        self._fitted, self._labels, self._as_fitted = estimate, labels, self._settings()
         self.params_ = pd.Series(estimate.reported_coef, names, name="coef")
         self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), names, name="se")
-        self.variance_matrix_ = pd.DataFrame(covariance, names, names)
+        self.variance_matrix_ = pd.DataFrame(covariance, names, names, copy=True)
         self.log_likelihood_ = estimate.log_likelihood
         self.converged_ = maximum.converged and not maximum.infinite.any()
         self.robust_ = robust
-        self.frailty_variance_ = np.nan if self.frailty == "fixed" else estimate.phi
+        self.frailty_variance_ = np.nan if self._fixed else estimate.phi
         self.frailty_variance_se_ = estimate.phi_se
         self.frailty_at_boundary_ = estimate.likelihood.has_phi and estimate.phi == 0
         self.n_subjects_, self.n_rows_ = census.n_subjects, census.n_rows
@@ -70,14 +86,23 @@ class Fitter(ChecksAndPredictions):
         return self._fitted
 
     @property
+    def _fixed(self) -> bool:
+        return self._estimate.likelihood.model.frailty == "fixed"
+
+    @property
+    def _alpha(self) -> float:
+        check_alpha(self.alpha)
+        return float(self.alpha)
+
+    @property
     def _z(self) -> float:
-        return float(ndtri(1 - self.alpha / 2))
+        return float(ndtri(1 - self._alpha / 2))
 
     @property
     def summary(self) -> pd.DataFrame:
         """The coefficients with their errors, intervals and Wald tests, as in lifelines."""
         _ = self._estimate
-        coef, se, level = self.params_, self.standard_errors_, f"{100 * (1 - self.alpha):g}%"
+        coef, se, level = self.params_, self.standard_errors_, f"{100 * (1 - self._alpha):g}%"
         lower, upper, z = coef - self._z * se, coef + self._z * se, coef / se
         with np.errstate(over="ignore"):
             return pd.DataFrame(
@@ -103,7 +128,7 @@ class Fitter(ChecksAndPredictions):
     @property
     def confidence_intervals_(self) -> pd.DataFrame:
         """Wald intervals for the coefficients."""
-        level = f"{100 * (1 - self.alpha):g}%"
+        level = f"{100 * (1 - self._alpha):g}%"
         names = [f"{level} lower-bound", f"{level} upper-bound"]
         return self.summary.iloc[:, 3:5].set_axis(names, axis="columns")
 
@@ -122,7 +147,7 @@ class Fitter(ChecksAndPredictions):
 
     def _level(self) -> float:
         """Fixed effects leave the baseline's level open: take that which makes their mean 1."""
-        if self.frailty != "fixed":
+        if not self._fixed:
             return 1.0
         if len(self._labels.strata) > 1:
             raise ValueError(
@@ -141,18 +166,32 @@ class Fitter(ChecksAndPredictions):
         """The rates of constant pieces, and a power law's ``scale * t**shape``, with intervals."""
         return baseline_tables.parameter_table(self._estimate, self._labels, self._z)
 
-    def baseline_table(self, times: Sequence[float] | None = None) -> pd.DataFrame:
+    def baseline_table(
+        self, times: Sequence[float] | None = None, *, reference: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Tabulate the cumulative baseline by stratum, with errors and log-scale intervals.
 
-        The default ``times`` are the event times, thinned to 200. A free baseline is missing
-        past its stratum's last time at risk.
+        The errors allow for the estimated coefficients and frailty variance. A free baseline is
+        missing past its stratum's last time at risk.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            By default the event times, thinned to 200.
+        reference : dict, optional
+            Give the cumulative intensity at these covariate values instead. Those left out are 0,
+            or the first level; ``attrs["reference"]`` states them all.
         """
-        if self.frailty == "fixed":
+        if self._fixed:
             raise ValueError(
                 "Fixed effects absorb the baseline's level, so it has no interval. "
                 "Use frailty='gamma'."
             )
-        return baseline_tables.cumulative_table(self._estimate, self._labels, times, self._z)
+        stated, at = (None, ()) if reference is None else self._reader.at_reference(reference)
+        table = baseline_tables.cumulative_table(self._estimate, self._labels, times, self._z, at)
+        if stated is not None:
+            table.attrs["reference"] = stated
+        return table
 
     def _chosen(self, terms: str | Sequence[str] | None) -> Bools:
         names = self._estimate.likelihood.model.names
@@ -186,7 +225,7 @@ class Fitter(ChecksAndPredictions):
 
     def frailty_variance_interval(self) -> tuple[float, float]:
         """Return the profile-likelihood interval for the frailty variance."""
-        return nested.phi_interval(self._with_phi("The frailty variance's interval"), self.alpha)
+        return nested.phi_interval(self._with_phi("The frailty variance's interval"), self._alpha)
 
     def constant_rate_test(self) -> ChiSquareTest:
         """Test by likelihood ratio a constant rate against this fit's power law or pieces."""
@@ -197,12 +236,10 @@ class Fitter(ChecksAndPredictions):
         table = self.summary.iloc[:, [0, 2, 1, 5, 6, 8, 9]].reset_index()
         table.columns = ["term", "coef", "se", "rate_ratio", "lower", "upper", "z", "p"]
         return {
-            "frailty": self.frailty,
-            "baseline": self.baseline if isinstance(self.baseline, str) else list(self.baseline),
-            "ties": self.ties,
+            **deepcopy(self._as_fitted),
             "strata": list(self._labels.strata.names),
             "robust": self.robust_,
-            "alpha": self.alpha,
+            "alpha": self._alpha,
             "n_subjects": self.n_subjects_,
             "n_rows": self.n_rows_,
             "n_events": self.n_events_,
@@ -226,16 +263,23 @@ class Fitter(ChecksAndPredictions):
             tests.append(self.constant_rate_test())
         return tests
 
+    @property
+    def _heading(self) -> str:
+        return self._title
+
     def print_summary(self, decimals: int = 4) -> None:
         """Print the data's size, the estimates and the overall tests."""
-        print(fit_text(self._title, self.to_dict(), list(map(str, self._tests())), decimals))
+        print(fit_text(self._heading, self.to_dict(), list(map(str, self._tests())), decimals))
 
     def _repr_html_(self) -> str | None:
         # Without the overall tests, which refit the model.
-        return as_html(fit_blocks(self._title, self.to_dict())) if "_fitted" in vars(self) else None
+        return (
+            as_html(fit_blocks(self._heading, self.to_dict())) if "_fitted" in vars(self) else None
+        )
 
     def __repr__(self) -> str:
-        options = f"frailty={self.frailty!r}, baseline={self.baseline!r}, ties={self.ties!r}"
+        settings = self._as_fitted if "_fitted" in vars(self) else self._settings()
+        options = ", ".join(f"{name}={value!r}" for name, value in settings.items())
         if "_fitted" not in vars(self):
             return f"{type(self).__name__}({options})"
         size = f"{self.n_subjects_:,} subjects and {self.n_events_:,} events"

@@ -1,6 +1,7 @@
 """Proportional-hazards models for the time from one event to the next."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +18,16 @@ from agcarry._core.solver import maximise
 from agcarry._errors import check_choice
 from agcarry._models import gap_bands
 from agcarry._models.fitter import Fitter, use_robust
-from agcarry._models.options import baseline_form, check_alpha, check_model, thread_count
+from agcarry._models.options import (
+    baseline_form,
+    check_alpha,
+    check_model,
+    plain_baseline,
+    thread_count,
+)
 from agcarry._rows.gaps import check_pooling, gap_rows
 from agcarry._rows.transformer import as_history
+from agcarry._rows.windows import outcome_names
 
 
 def _form(baseline: object, name: str) -> BaselineForm:
@@ -107,6 +115,16 @@ class GapTimeFitter(Fitter):
         check_model(self.frailty, [first, later], self.ties)
         return first, later
 
+    def _settings(self) -> dict[str, Any]:
+        pool_from = int(self.pool_from) if isinstance(self.pool_from, Integral) else self.pool_from
+        own = {"first_baseline": plain_baseline(self.first_baseline), "pool_from": pool_from}
+        return super()._settings() | own
+
+    @property
+    def _heading(self) -> str:
+        first = self._as_fitted["first_baseline"]
+        return self._title if first is None else f"{self._title} (first gap's baseline: {first})"
+
     def fit(
         self,
         history: Any,
@@ -136,6 +154,7 @@ class GapTimeFitter(Fitter):
         robust : bool, optional
             Cluster the errors by subject: the default without a frailty, and only then.
         """
+        self._forget()
         (first, later), clustered = self._forms(), use_robust(robust, self.frailty)
         timeline = as_history(history)._timeline
         gaps = gap_rows(timeline, pool_from=self.pool_from, outcome=outcome, first_from=first_from)
@@ -155,7 +174,7 @@ class GapTimeFitter(Fitter):
         model = Model(covariates.design.names, self.frailty, forms, self.ties, timeline.tolerance)
         maximum = maximise(Likelihood.of(in_blocks(rows, thread_count(self.n_jobs)), model))
         self._gaps, self._covariates = gaps, covariates
-        self._reader = GapReader(labels, covariates, outcome, first_from)
+        self._reader = GapReader(labels, covariates, outcome_names(outcome), first_from)
         return self._keep(maximum, labels, robust=clustered)
 
     def hazard_table(
@@ -168,12 +187,11 @@ class GapTimeFitter(Fitter):
         """Tabulate this fit's hazard by gap and band, as :func:`gap_hazard_table` describes."""
         estimate, edges = self._estimate, gap_bands.checked_breaks(breaks)
         check_choice("layout", layout, ("long", "wide"))
-        covariates = self._covariates
-        stated = covariates.complete(reference)
+        stated, at = self._reader.at_reference(reference)
         table = gap_bands.band_table(
-            estimate, self._gaps, covariates.columns, covariates.at(stated), edges, self.alpha
+            estimate, self._gaps, self._covariates.columns, at, edges, self._alpha
         )
-        if self.frailty is None:
+        if estimate.likelihood.model.frailty is None:
             gap_bands.warn_of_heterogeneity(estimate, self._gaps)
         table.attrs["reference"] = stated
         return gap_bands.wide_layout(table) if layout == "wide" else table
@@ -195,16 +213,8 @@ class GapTimeFitter(Fitter):
             and ``p``. There is no test where either period has no events.
         """
         estimate = self._estimate
-        if not 0 <= start < stop < np.inf:
+        if not (all(isinstance(t, Real) for t in (start, stop)) and 0 <= start < stop < np.inf):
             raise ValueError(f"The band needs 0 <= start < stop; got ({start!r}, {stop!r}].")
-        at = self._covariates.at(self._covariates.complete(reference))
+        _, at = self._reader.at_reference(reference)
         band = np.array([start, stop], dtype=float)
-        return gap_bands.first_band_table(estimate, self._gaps, at, band, self.alpha)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the model and its estimates as plain Python values."""
-        first = self.first_baseline
-        return super().to_dict() | {
-            "first_baseline": first if first is None or isinstance(first, str) else list(first),
-            "pool_from": self.pool_from,
-        }
+        return gap_bands.first_band_table(estimate, self._gaps, at, band, self._alpha)

@@ -12,6 +12,7 @@ from agcarry._errors import check_choice
 from agcarry._history.ordering import firsts, lasts, run_starts
 from agcarry._history.subset import select_subjects, subject_groups
 from agcarry._history.timeline import Timeline
+from agcarry._models.options import check_alpha
 from agcarry._rows.transformer import as_history
 from agcarry._rows.windows import outcome_events
 from agcarry._typing import Bools, Floats, Ints
@@ -70,8 +71,7 @@ def mean_function(
     2  10.0          1       0       0   0.5
     """
     check_choice("denominator", denominator, ("observed", "at_risk"))
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must be between 0 and 1; got {alpha!r}.")
+    check_alpha(alpha)
     at = None if times is None else np.atleast_1d(np.asarray(times, dtype=float))
     if at is not None and not (len(at) and np.isfinite(at).all() and (np.diff(at) > 0).all()):
         raise ValueError(f"times must be finite numbers in increasing order; got {times!r}.")

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from agcarry._arrays.arrays import Arrays, Labels
 from agcarry._core.baseline import Baseline
@@ -32,6 +34,11 @@ def baseline_form(baseline: object, name: str = "baseline") -> BaselineForm:
     if (np.diff(cuts) <= 0).any():
         raise ValueError(f"The cut points in {name} must increase; got {baseline!r}.")
     return tuple(float(cut) for cut in cuts)
+
+
+def plain_baseline(baseline: Any) -> Any:
+    """Return a baseline's name as it is, and cut points as a new list of Python numbers."""
+    return np.array(list(baseline)).tolist() if pd.api.types.is_list_like(baseline) else baseline
 
 
 def check_model(frailty: object, forms: Sequence[BaselineForm], ties: object) -> None:

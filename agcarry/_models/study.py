@@ -11,7 +11,7 @@ from agcarry._cluster.detect import on_cluster
 from agcarry._core.solver import Maximum
 from agcarry._errors import StatisticalWarning, warn
 from agcarry._models.andersen_gill import AndersenGillFitter
-from agcarry._models.options import check_alpha, refuse_threads, thread_count
+from agcarry._models.options import check_alpha, plain_baseline, refuse_threads, thread_count
 from agcarry._models.scoring import Resampling, Scored, Scoring, Source
 from agcarry._rows.transformer import as_history
 from agcarry._rows.windows import Windows, outcome_names
@@ -69,14 +69,14 @@ class Study:
     def settings(self, scored: Scored) -> dict[str, Any]:
         """Return the options and the size of the data, as plain values."""
         scoring, options = self.scoring, self.scoring.options
-        census, baseline = scored.null.evaluation.likelihood.census, options.baseline
+        census = scored.null.evaluation.likelihood.census
         return {
             "window_from": scoring.windows.window_from,
             "outcome": self.outcome,
             "formula": self.formula,
             "strata": list(scored.labels.strata.names),
             "frailty": options.frailty,
-            "baseline": baseline if isinstance(baseline, str) else list(baseline),
+            "baseline": plain_baseline(options.baseline),
             "ties": options.ties,
             "method": scoring.method,
             "alternative": scoring.alternative,

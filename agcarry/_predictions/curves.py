@@ -41,6 +41,7 @@ class Curves:
         return pd.DataFrame(np.exp(log), self.at_one.index, self.at_one.columns)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # after a fit that ran off, which has been reported
 def intensities(
     estimate: Estimate, columns: Columns, stratum: Ints, start: Floats, stop: Floats
 ) -> Floats:
@@ -67,6 +68,11 @@ def curves(
 ) -> Curves:
     refuse_fixed(estimate)
     labels, frame = reader.labels, _lines(data)
+    if data is None and (labels.design.variables or len(labels.strata) > 1):
+        raise ValueError(
+            "Give X, a table or dict with the formula's variables and the strata (for gap times, "
+            "gap_number). For the curve at covariates 0, use baseline_table."
+        )
     columns, stratum = reader.profiles(frame)
     grid = natural_times(estimate, labels) if times is None else _numbers(times, "times")
     origin = np.full(len(frame), min(labels.first_time, 0.0))
@@ -82,7 +88,7 @@ def curves(
     if frailty is not None:
         if id_col is not None:
             raise ValueError("Give id_col or frailty, not both.")
-        if not isinstance(frailty, Real) or not 0 < frailty < np.inf:
+        if not isinstance(frailty, Real) or isinstance(frailty, bool) or not 0 < frailty < np.inf:
             raise ValueError(f"frailty must be a positive number, such as 1; got {frailty!r}.")
         return Curves(at_one * frailty, None, 0.0, none, none)
     if id_col is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agcarry._core.frailty import FRAILTIES, _lognormal_posterior
+from agcarry._core.frailty import FRAILTIES, lognormal_posterior
 from agcarry._typing import Floats
 
 _BATCH = 1 << 14  # bounds the memory of the lognormal's nodes
@@ -18,7 +18,7 @@ def log_evidence(frailty: str | None, n: Floats, r: Floats, phi: float) -> Float
     value = np.empty(len(n))
     for first in range(0, len(n), _BATCH):
         part = slice(first, first + _BATCH)
-        value[part] = _lognormal_posterior(n[part], r[part], np.log1p(phi))[0]
+        value[part] = lognormal_posterior(n[part], r[part], np.log1p(phi))[0]
     return value
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from agcarry._models.carryover import CarryoverTest
 from agcarry._models.chi_square import ChiSquareTest
+from agcarry._models.profile import CarryoverProfile
 from agcarry.adapters._extras import extra
 
 
@@ -15,8 +16,9 @@ def to_statistical_result(test: Any) -> Any:
     Parameters
     ----------
     test
-        The result of :func:`agcarry.carryover_test`, of a fitter's ``wald_test`` or the like, or
-        the table of ``proportional_hazard_test``. For bands or types, the joint test is taken.
+        The result of :func:`agcarry.carryover_test`, :func:`agcarry.carryover_profile`, a fitter's
+        ``wald_test`` or the like, or the table of ``proportional_hazard_test``. For bands or types,
+        the joint test is taken; for a profile, the one that allows for the search.
         The p-value is the asymptotic one; a bootstrap's is attached as ``p_value_bootstrap``.
     """
     result = extra("lifelines.statistics", "to_statistical_result").StatisticalResult
@@ -29,11 +31,13 @@ def to_statistical_result(test: Any) -> Any:
             degrees_of_freedom=test["df"].tolist(),
         )
     details: dict[str, Any] = {"null_distribution": "chi squared"}
-    if isinstance(test, CarryoverTest):
+    if isinstance(test, CarryoverTest | CarryoverProfile):
         name, scoring = "Carryover test", test._study.scoring
         details.update(delta=list(scoring.windows.edges), alternative=scoring.alternative)
         if scoring.alternative != "two-sided":
             details["null_distribution"] = "normal, for the statistic's signed root"
+        if isinstance(test, CarryoverProfile):
+            details["null_distribution"] = "the most extreme of correlated normal scores"
         if test.n_boot:
             details["p_value_bootstrap"] = test.p_value_bootstrap
     elif isinstance(test, ChiSquareTest):
@@ -42,8 +46,9 @@ def to_statistical_result(test: Any) -> Any:
             details["null_distribution"] = "half at 0, half chi squared"
     else:
         raise TypeError(
-            "test must come from carryover_test or from one of a fitter's tests; "
+            "test must come from carryover_test, carryover_profile or one of a fitter's tests; "
             f"got {type(test).__name__}."
         )
-    details["degrees_of_freedom"] = test.degrees_of_freedom
+    if not isinstance(test, CarryoverProfile):
+        details["degrees_of_freedom"] = test.degrees_of_freedom
     return result(test.p_value, test.test_statistic, test_name=name, **details)

@@ -1,0 +1,61 @@
+"""The covariate values at which a table is reported."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcarry._arrays.complaints import Complaints
+from agcarry._arrays.design import Columns, Design
+from agcarry._errors import DataError, first_few
+
+
+def default_reference(design: Design) -> dict[str, Any]:
+    """Put every variable at 0, or at its first level."""
+    return {name: (design.categories(name) or [0])[0] for name in design.variables}
+
+
+def stated_reference(design: Design, defaults: Mapping[str, Any], given: Any) -> dict[str, Any]:
+    """Check the user's values, and fill in the rest."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"reference must be a dict such as {{'trt': 0}}; got {given!r}.")
+    values = dict(defaults)
+    for name, value in (given or {}).items():
+        if name not in values:
+            raise ValueError(
+                f"reference names {name!r}, but can name only the formula's covariates: "
+                f"{first_few(map(repr, values), 20) or 'there are none'}."
+            )
+        values[name] = _checked(name, value, design.categories(name))
+    return values
+
+
+def _checked(name: str, value: Any, levels: list[Any]) -> Any:
+    if levels:
+        if found := [level for level in levels if level == value or str(level) == str(value)]:
+            return found[0]
+        raise ValueError(
+            f"The reference for {name!r} must be one of {first_few(map(repr, levels), 20)}; "
+            f"got {value!r}."
+        )
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not np.isfinite(number) or (name == "previous_gap" and number <= 0):
+        kind = "positive" if name == "previous_gap" else "finite"
+        raise ValueError(f"The reference for {name!r} must be a {kind} number; got {value!r}.")
+    return int(number) if isinstance(value, Real | str) and number.is_integer() else number
+
+
+def reference_columns(design: Design, frame: pd.DataFrame, stated: Mapping[str, Any]) -> Columns:
+    """Evaluate the formula on a table made from the stated values."""
+    try:
+        return design.columns(frame, None, Complaints(pd.Index))
+    except DataError as error:
+        raise ValueError(
+            f"The formula cannot be evaluated at the reference {dict(stated)}. Give "
+            "reference values that could occur in the data."
+        ) from error
