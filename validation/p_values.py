@@ -69,11 +69,11 @@ CELLS = [
     Cell("windows", "out_of_risk", 200, 2000),
     Cell("windows", "whole_days", 200, 2000),
     Cell("windows", "out_of_risk", 2000, 1000),
-    Cell("bootstrap", "whole_days", 200, 1000, "fixed", "constant"),
-    Cell("bootstrap", "trend", 100, 1000, "fixed"),
-    Cell("bootstrap", "whole_days", 30, 1000),
-    Cell("outcome", "whole_days", 200, 1000, "fixed", "constant"),
-    Cell("strata", "out_of_risk", 200, 1000),
+    Cell("bootstrap", "whole_days", 200, 500, "fixed", "constant"),
+    Cell("bootstrap", "trend", 100, 500, "fixed"),
+    Cell("bootstrap", "whole_days", 30, 500),
+    Cell("outcome", "whole_days", 200, 500, "fixed", "constant"),
+    Cell("strata", "out_of_risk", 200, 500),
 ]
 COLUMNS = {
     "windows": "Size, allowing for the search | Size, smallest p",

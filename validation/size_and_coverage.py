@@ -40,7 +40,6 @@ class Cell:
     scenario: str
     n_subjects: int
     frailty: str = "gamma"  # as fitted
-    ties: str = "breslow"
 
     def cohort(self, rng: np.random.Generator, rate_ratio: float) -> ac.History:
         design = COMMON | SCENARIOS[self.scenario]
@@ -49,14 +48,14 @@ class Cell:
     def fit(self, history: ac.History, rate_ratio: float) -> Maximum:
         """Fit with the coefficient held at 0, or free. Starting at the truth only saves steps."""
         arrays = Cohort.learn(history._timeline).arrays(Windows((DELTA,)))
-        likelihood = ModelOptions(self.frailty, "semiparametric", self.ties).likelihood(arrays)
+        likelihood = ModelOptions(self.frailty, "semiparametric", "breslow").likelihood(arrays)
         start = replace(likelihood.start(), coef=np.log([rate_ratio]), phi=PHI)
         return maximise(likelihood, start, held=np.array([rate_ratio == 1]))
 
     def scores(self, history: ac.History) -> list[float]:
         """Return z for the default test and for the printed Appendix B form."""
         null = self.fit(history, 1)
-        methods = ("efficient", "appendix")
+        methods = ("efficient", "appendix")  # the paper defines the second for gamma frailty only
         return [score_at(null, 1, m).z[0] if null.converged else np.nan for m in methods]
 
     def estimate(self, history: ac.History) -> list[float]:
@@ -106,7 +105,6 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, nargs="+", default=list(SAMPLES))
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--frailty", choices=["gamma", "lognormal"], default="gamma")
-    parser.add_argument("--ties", choices=["breslow", "efron"], default="breslow")
     parser.add_argument("--samples", type=int, help="default: 2,000 at 200 subjects, else 1,000")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that the script runs")
@@ -116,7 +114,7 @@ def main() -> None:
     print(HEADER + "\n" + "|---" * (HEADER.count("|") - 1) + "|")
     for n in args.subjects:
         for scenario in args.scenarios:
-            cell = Cell(scenario, n, args.frailty, args.ties)
+            cell = Cell(scenario, n, args.frailty)
             found = cell.measure(args.samples or SAMPLES.get(n, 1000), args.jobs)
             print(ROW.format(scenario=scenario, n=n, **found), flush=True)
 

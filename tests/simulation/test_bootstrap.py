@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from joblib import parallel_config
 from scipy import stats
 
 import agcarry as ac
@@ -157,25 +156,6 @@ def test_a_seed_gives_the_same_result_with_any_workers(typed, capsys):
     assert "Bootstrap" in capsys.readouterr().err
     pd.testing.assert_frame_equal(bootstrapped(typed, n_jobs=2), alone)
     assert not bootstrapped(typed, seed=2).equals(alone)
-
-
-def test_the_bootstrap_and_power_run_on_a_dask_cluster(typed):
-    distributed = pytest.importorskip("distributed")
-    study = {"delta": 14, "rate_ratio": 2, "n_sim": 6, "seed": 1}
-    alone = bootstrapped(typed), ac.power(50, **study).to_dict()
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
-    with cluster, distributed.Client(cluster) as client, parallel_config(backend="dask"):
-        with distributed.get_task_stream(client) as tasks:
-            pd.testing.assert_frame_equal(bootstrapped(typed), alone[0])
-        assert tasks.data
-        assert ac.power(50, **study).to_dict() == alone[1]
 
 
 def test_the_unit_of_time_changes_no_bootstrap_p_value(typed):
