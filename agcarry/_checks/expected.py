@@ -81,7 +81,7 @@ def _tally(sample: Sample, group: Ints, index: pd.Index, lead: dict[str, Floats]
         for values in (rows.stop - rows.start, rows.event, sample.expected)
     )
     added = added_terms(sample, (group[:, None] == np.arange(size)).astype(float))
-    if sample.estimate.maximum.infinite.any():
+    if sample.estimate.maximum.infinite.any() or not sample.estimate.maximum.converged:
         added = replace(added, covariance=np.zeros((size, size)))
     table = pd.DataFrame(
         {

@@ -79,7 +79,7 @@ class Sample:
             raise _refuse("the covariates, the windows or the event times differ")
 
     def require_finite(self, what: str) -> None:
-        """Refuse a fit without covariates, or with an infinite coefficient."""
+        """Refuse a fit without covariates, with an infinite coefficient, or short of a maximum."""
         names = np.array(self.estimate.likelihood.model.names, dtype=object)
         if not len(names):
             raise ValueError(f"{what} needs a fit with at least one covariate.")
@@ -88,6 +88,8 @@ class Sample:
                 f"{what} needs finite coefficients, and that of {first_few(map(repr, infinite))} "
                 "is infinite. Fit the model without it."
             )
+        if not self.estimate.maximum.converged:
+            raise ValueError(f"{what} needs a fit that converged. Simplify the model.")
 
     def with_free_baseline(self) -> "Sample":
         """Return the same rows under a semiparametric baseline, refitted if need be."""

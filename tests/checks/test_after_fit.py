@@ -1,6 +1,7 @@
 """A fit keeps to the model and the data that it was given."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -208,6 +209,15 @@ def test_a_power_law_that_ran_off_warns_once_and_overflows_quietly():
     assert np.isinf(fit.baseline_table([9])["upper"]).all()
     assert len(fit.baseline_cumulative_hazard_) == 100
     assert fit.predict_survival_function({"gap_number": 1}, times=[9]).iloc[0, 0] == 0
+
+
+def test_checks_give_no_p_value_short_of_a_maximum():
+    rows = rows_of(cohort())
+    fit = ac.AndersenGillFitter().fit(rows, "x")
+    fit._estimate.maximum = replace(fit._estimate.maximum, converged=False)
+    assert fit.check_event_counts(rows)["p"].isna().all()
+    with pytest.raises(ValueError, match="a fit that converged"):
+        fit.proportional_hazard_test(rows)
 
 
 def test_a_profile_converts_with_the_p_value_that_allows_for_the_search():
