@@ -1,16 +1,19 @@
 """``agcarry analyze``: test for carryover, and estimate it."""
 
+import math
 import secrets
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from agcarry._cli.cluster import read_on_cluster, scheduler_option
-from agcarry._cli.inputs import NUMBERS, history_input
+from agcarry._cli.inputs import NUMBERS, choice, history_input
 from agcarry._cli.main import printable
-from agcarry._cli.outputs import FILE, STDOUT, check_targets, save
+from agcarry._cli.outputs import FILE, STDOUT, check_one_printed, check_targets, save
 from agcarry._cli.source import Source
+from agcarry._cli.spelling import as_flags, with_covariates_named
 from agcarry._version import __version__
 
 if TYPE_CHECKING:
@@ -19,12 +22,6 @@ if TYPE_CHECKING:
 
 _BASELINES = ("semiparametric", "constant", "power_law")
 _DEFAULT_DELTA = (14,)
-
-
-def _choice(name: str, choices: list[str], help: str) -> Any:
-    return click.option(
-        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
-    )
 
 
 def _baseline(ctx: Any, param: Any, given: str) -> str | tuple[float, ...]:
@@ -60,7 +57,7 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @click.option(
     "--outcome", multiple=True, metavar="TYPE", help="Count only this type. May be repeated."
 )
-@_choice("--window-from", ["return", "resolution", "onset"], "When the window opens.")
+@choice("--window-from", ["return", "resolution", "onset"], "When the window opens.")
 @click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
 @click.option("--formula", help="The covariates to adjust for, such as 'trt + age'.")
 @click.option(
@@ -70,7 +67,7 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
     metavar="COLUMN[,COLUMN...]",
     help="Give each value of these covariates its own baseline.",
 )
-@_choice("--frailty", ["gamma", "lognormal", "fixed", "none"], "How subjects' rates differ.")
+@choice("--frailty", ["gamma", "lognormal", "fixed", "none"], "How subjects' rates differ.")
 @click.option(
     "--baseline",
     default="semiparametric",
@@ -79,9 +76,9 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
     metavar="NAME|TIME,...",
     help="semiparametric, constant, power_law, or the cut points of constant pieces.",
 )
-@_choice("--ties", ["breslow", "efron"], "The rule for tied event times.")
-@_choice("--method", ["efficient", "appendix"], "Expected from the fit, or as the paper prints it.")
-@_choice("--alternative", ["two-sided", "greater", "less"], "greater tests for a raised rate only.")
+@choice("--ties", ["breslow", "efron"], "The rule for tied event times.")
+@choice("--method", ["efficient", "appendix"], "Expected from the fit, or as the paper prints it.")
+@choice("--alternative", ["two-sided", "greater", "less"], "greater tests for a raised rate only.")
 @click.option(
     "--alpha", default=0.05, show_default=True, help="The test's level; 0.05 gives 95% intervals."
 )
@@ -121,18 +118,18 @@ def analyze(
     if spread and report:
         raise click.UsageError("--report draws on the histories, so it cannot read on a cluster.")
     targets = [report, source.audit]
-    if targets.count(STDOUT) + as_json > 1:
-        raise click.UsageError(
-            "Only one result can go to standard output; name files for the rest."
-        )
+    check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
+    from agcarry._files.cautions import shareable_cautions
     from agcarry._models.analysis import analyse, noting_warnings
     from agcarry._output.carryover_text import result_text
 
     noted: list[dict[str, str]] = []
-    with noting_warnings(noted):
+    with noting_warnings(noted), shareable_cautions() as shareable:
         history: Any = read_on_cluster(source) if spread else source.load()
+        timeline = history.outline if spread else history._timeline
+        options = with_covariates_named(options, timeline.covariates.columns)
         analyses = analyse(history, progress=source.progress, **options)
     outputs: dict[Path, Any] = {}
     if as_json:
@@ -142,7 +139,7 @@ def analyze(
             "by": options["by"],
             "results": [analysis.to_dict() for analysis in analyses],
             "flow": history.flow,
-            "warnings": noted,
+            "warnings": [one | {"message": _typed(one["message"])} for one in noted],
         }
     elif STDOUT not in targets:
         blocks = [
@@ -151,12 +148,16 @@ def analyze(
         ]
         outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
     if report:
-        outputs[report] = _report(source, history, analyses, options, noted, show_ids)
+        outputs[report] = _report(source, history, analyses, options, noted, shareable, show_ids)
     save(outputs, inputs=source.files if source.audit != STDOUT else source.inputs)
     if options["seed"] != given["seed"]:
         click.echo(f"To repeat this bootstrap, add --seed {options['seed']}.", err=True)
     if report and report != STDOUT and not source.quiet:
         click.echo(printable(f"Wrote the report to {report}"), err=True)
+
+
+def _typed(message: str) -> str:
+    return as_flags(message, click.get_current_context().command)
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
@@ -166,6 +167,8 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
         raise click.UsageError(
             "Give --delta (windows that are tried one at a time) or --bands (one model), not both."
         )
+    if bands and not all(low < high < math.inf for low, high in pairwise((0, *bands))):
+        raise ValueError(f"--bands must be positive, finite and increasing; got {list(bands)}.")
     if given["by_type"] and len(delta or ()) > 1:
         raise click.UsageError("--by-type takes one --delta, or --bands.")
     if seed is not None and not given["n_boot"]:
@@ -184,13 +187,14 @@ def _report(
     analyses: list["Analysis"],
     options: dict[str, Any],
     noted: list[dict[str, str]],
+    shareable: dict[str, str],
     show_ids: bool,
 ) -> str:
     from agcarry._cli.repeat import command_line
     from agcarry._output.privacy import Privacy
     from agcarry._output.report import report_html
 
-    privacy = Privacy(show_ids, source.id or "id", source.where)
+    privacy = Privacy(show_ids, source.id or "id", source.where, shareable)
     settled = {
         "delta": options["delta"],
         "seed": options["seed"],
@@ -203,6 +207,6 @@ def _report(
         by=options["by"],
         name=source.data.resolve().name,
         command=command_line(click.get_current_context(), settled),
-        noted=noted,
+        warned=[_typed(privacy.warning(one)) for one in noted],
         privacy=privacy,
     )

@@ -73,7 +73,8 @@ def read_on_cluster(source: Source) -> "ClusterHistory":
     from agcarry._tables.columns import match_column
 
     table = dd.read_parquet(source.data.resolve())
-    named = {f"{role}_col": getattr(source, role) for role in source.given(set(_ROLES))}
+    named = {f"{role}_col": role for role in ("id", "start", "stop", "event")}
+    named |= {f"{role}_col": getattr(source, role) for role in source.given(set(_ROLES))}
     columns = {key: match_column(name, table.columns) or name for key, name in named.items()}
     return ClusterHistory.from_intervals(table, dayfirst=source.dayfirst, **columns)
 

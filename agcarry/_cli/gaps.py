@@ -5,16 +5,11 @@ from typing import Any
 
 import click
 
-from agcarry._cli.inputs import NUMBERS, history_input
+from agcarry._cli.inputs import NUMBERS, choice, history_input
 from agcarry._cli.main import printable
-from agcarry._cli.outputs import STDOUT, TABLE, check_targets, save
+from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
 from agcarry._cli.source import Source
-
-
-def _choice(name: str, choices: list[str], help: str) -> Any:
-    return click.option(
-        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
-    )
+from agcarry._cli.spelling import with_covariates_named
 
 
 def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
@@ -48,7 +43,7 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
 @click.option(
     "--separate", multiple=True, metavar="TERM", help="Give this term a coefficient for each gap."
 )
-@_choice("--frailty", ["none", "gamma", "lognormal"], "What a subject's gaps share.")
+@choice("--frailty", ["none", "gamma", "lognormal"], "What a subject's gaps share.")
 @click.option("--robust", is_flag=True, help="Without a frailty, cluster the errors by subject.")
 @click.option(
     "--pool-from",
@@ -58,7 +53,7 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
     metavar="N",
     help="Report gaps from this number on together.",
 )
-@_choice(
+@choice(
     "--method",
     ["cumulative", "piecewise", "crude"],
     "Differences of the cumulative hazard, a fitted constant per band, or events over exposure.",
@@ -66,8 +61,8 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
 @click.option(
     "--outcome", multiple=True, metavar="TYPE", help="Count only this type. May be repeated."
 )
-@_choice("--first-from", ["origin", "entry"], "Count the first gap from time 0, or from entry.")
-@_choice("--ties", ["breslow", "efron"], "The rule for tied gaps.")
+@choice("--first-from", ["origin", "entry"], "Count the first gap from time 0, or from entry.")
+@choice("--ties", ["breslow", "efron"], "The rule for tied gaps.")
 @click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
 @click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
 @click.option(
@@ -85,7 +80,6 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
 @history_input(gaps=True)
 def gaps(
     source: Source,
-    by: str | None,
     wide: bool,
     output: Path | None,
     mean: Path | None,
@@ -102,10 +96,7 @@ def gaps(
     if options["until"] is not None and options["width"] is None:
         raise click.UsageError("--until goes with --width; --breaks has its own end.")
     targets = [output, mean, source.audit]
-    if targets.count(STDOUT) + as_json > 1:
-        raise click.UsageError(
-            "Only one result can go to standard output; name files for the rest."
-        )
+    check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
     from agcarry._models.gap_report import gap_report, joined_tables
@@ -113,6 +104,8 @@ def gaps(
     from agcarry._output.gap_text import gap_text
 
     history = source.read()
+    options = with_covariates_named(options, history._timeline.covariates.columns)
+    by = options.pop("by")
     options["frailty"] = None if options["frailty"] == "none" else options["frailty"]
     options["outcome"] = options["outcome"] or None
     results = gap_report(history, by=by, layout="wide" if wide else "long", **options)

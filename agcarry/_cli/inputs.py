@@ -34,6 +34,13 @@ class _Numbers(click.ParamType):
 NUMBERS = _Numbers()
 
 
+def choice(name: str, choices: list[str], help: str) -> Any:
+    """Declare an option whose default is its first choice."""
+    return click.option(
+        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
+    )
+
+
 def _column(name: str, help: str) -> Callable[[Any], Any]:
     return click.option(f"--{name}", metavar="COLUMN", help=help)
 

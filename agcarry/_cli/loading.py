@@ -9,7 +9,9 @@ import click
 import pandas as pd
 
 from agcarry._cli.source import Source, flag
-from agcarry._errors import DataError, DataWarning, first_few, warn
+from agcarry._errors import DataError, first_few
+from agcarry._files.cautions import Quoted, caution
+from agcarry._history.ends import LIFETIME
 from agcarry._history.history import History
 from agcarry._history.inputs import duration
 from agcarry._tables.columns import match_column, no_such_column
@@ -17,8 +19,7 @@ from agcarry._tables.filters import Filter
 from agcarry._tables.load import Dialect, load_table
 from agcarry._tables.values import to_frame
 
-_SERIALS = (25_569, 55_153)  # 1970 and 2050 as a spreadsheet counts days
-_LIFETIME = 130 * 365
+_SERIAL = 25_569  # 1970 as a spreadsheet counts days; other dates as numbers are larger still
 
 
 class _File:
@@ -85,18 +86,19 @@ def build(source: Source) -> History:
 def _check_clock(history: History) -> None:
     timeline = history._timeline
     entry, exit = timeline.subjects.entry, timeline.subjects.exit
-    if timeline.unit is None and entry.min() >= _SERIALS[0] and exit.max() <= _SERIALS[1]:
-        warn(
-            f"Times run from {entry.min():g} to {exit.max():g}, like dates that a spreadsheet "
-            "saved as numbers. They are used as given, on one clock for everybody. If they are "
-            "dates, format them as dates, or name each subject's first day with --origin.",
-            DataWarning,
+    if timeline.unit is None and entry.min() >= _SERIAL:
+        caution(
+            "Times run from ",
+            Quoted(f"{entry.min():.15g} to {exit.max():.15g}"),
+            ", like dates that a spreadsheet saved as numbers, or that were written as 202003 or "
+            "in seconds. They are used as given, on one clock for everybody. If they are dates, "
+            "format them as dates; if they count days, --origin can name each subject's first.",
         )
-    if timeline.unit == "days" and (endless := exit - entry > _LIFETIME).any():
-        warn(
-            f"Follow-up lasts over 130 years for id {first_few(timeline.subjects.ids[endless])}. "
-            "Replace stand-in dates such as 9999-12-31 by the last day that the data cover.",
-            DataWarning,
+    if timeline.unit == "days" and (endless := exit - entry > LIFETIME).any():
+        caution(
+            "Follow-up lasts over 130 years for id ",
+            Quoted(first_few(timeline.subjects.ids[endless])),
+            ". Replace stand-in dates such as 9999-12-31 by the last day that the data cover.",
         )
 
 
@@ -167,7 +169,7 @@ def _from_episodes(
     columns |= people.columns(_follow_up_columns(source, people))
     for file, role in ((data, "resolved"), (people, "death")):
         if getattr(source, role) is None and file.has(role):
-            warn(f"Column {role!r} of {file.path} needs --{role} {role} to count.", DataWarning)
+            caution(f"Column {role!r} of {file.path} needs --{role} {role} to count.")
     filters = [
         replace(rule, columns=tuple(data.find(name, "where") for name in rule.columns))
         for rule in map(Filter.parse, source.where)
@@ -191,10 +193,11 @@ def _follow_up_columns(source: Source, people: _File) -> dict[str, str | None]:
     wanted = {"entry": None, "exit": None, "death": source.death, "origin": source.origin}
     if planned:
         named = source.given({"entry", "exit", "origin"})
-        if named or people.has("exit"):
+        listed = [name for name in ("exit", "entry") if people.has(name)]
+        if named or listed:
             raise click.UsageError(
                 f"{flag(planned[0])} defines follow-up, so it cannot be used with "
-                f"{flag(named[0]) if named else 'a table that has an exit column'}."
+                f"{flag(named[0]) if named else f'a table that has an {listed[0]} column'}."
             )
         return wanted
     if source.exit is None and not people.has("exit"):

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from agcarry._cli.spelling import as_flags
 from agcarry._version import __version__
 
 # Each is the function of that name in the module of that name.
@@ -40,11 +41,14 @@ class _Commands(click.Group):
             sys.stdout.reconfigure(errors="backslashreplace")  # consoles that lack a character
         shown: set[str] = set()
 
+        def typed(message: object) -> str:
+            return printable(as_flags(message, self.get_command(ctx, ctx.invoked_subcommand or "")))
+
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
                 over_progress_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-                click.echo(f"{over_progress_bar}Warning: {printable(message)}", err=True)
+                click.echo(f"{over_progress_bar}Warning: {typed(message)}", err=True)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
@@ -54,7 +58,7 @@ class _Commands(click.Group):
             except BrokenPipeError:
                 raise  # click ends quietly, as `| head` expects
             except (ValueError, OSError, MemoryError) as error:
-                raise click.ClickException(printable(_explain(error))) from error
+                raise click.ClickException(typed(_explain(error))) from error
 
 
 def _explain(error: Exception) -> str:

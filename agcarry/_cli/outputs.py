@@ -11,7 +11,7 @@ import click
 
 from agcarry._files.write import STDOUT, check_targets, write_files
 
-__all__ = ["FILE", "STDOUT", "TABLE", "check_targets", "save", "to_json"]
+__all__ = ["FILE", "STDOUT", "TABLE", "check_one_printed", "check_targets", "save", "to_json"]
 
 
 class _TableFile(click.Path):
@@ -25,6 +25,13 @@ class _TableFile(click.Path):
 # Option types for a file to write, and for one that takes a table. "-" is standard output.
 FILE = click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
 TABLE = _TableFile(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
+
+
+def check_one_printed(targets: list[Path | None], as_json: bool) -> None:
+    if targets.count(STDOUT) + as_json > 1:
+        raise click.UsageError(
+            "Only one result can go to standard output; name files for the rest."
+        )
 
 
 def save(outputs: Mapping[Path, Any], *, inputs: Iterable[Path] = ()) -> None:

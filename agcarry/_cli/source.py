@@ -1,6 +1,5 @@
 """What the input options say, and which of them go together."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -43,9 +42,6 @@ _INSTEAD = {
     "folder": " A calendar window is --from and --to. To name or filter columns, give a file.",
     "episodes": " To select episodes, use --where.",
 }
-_ARGUMENT = re.compile(
-    r"(?<!')\b(id|start|stop|event|type|onset|resolved|entry|exit|death|origin|gap|order)_col\b"
-)
 
 
 def flag(option: str) -> str:
@@ -149,11 +145,7 @@ class Source:
         """Build the History, and print the flow of records on stderr."""
         from agcarry._cli.loading import build
 
-        try:
-            history = build(self)
-        except ValueError as error:
-            error.args = (_ARGUMENT.sub(r"--\1", str(error)),)
-            raise
+        history = build(self)
         if not self.quiet:
             click.echo(printable(history._flow_text()), err=True)
         return history

@@ -23,7 +23,7 @@ from agcarry._tables.dates import Stamps
 from agcarry._typing import Bools, Ints
 
 # Names read from a file are trimmed, so no covariate can have one of these.
-_ONSET, _RESOLVED, _CLASS = " onset", " resolved", " class"
+_ONSET, _CLASS = " onset", " class"
 _ENTRY, _EXIT, _DIED = " entry", " exit", " died"
 
 
@@ -57,7 +57,7 @@ def build_history(
         _subjects(export, spans, position, death),
         id_col=export.encounters.records.id_col,
         onset_col=_ONSET,
-        resolved_col=_RESOLVED,
+        resolved_col=_ends(export),
         type_col=None if export.encounters.kind is None else _CLASS,
         entry_col=_ENTRY,
         exit_col=_EXIT,
@@ -93,6 +93,11 @@ def _audit_unused(
         records.ledger.mark(~ended[records.person], "unused", "outside follow-up")
 
 
+def _ends(export: Export) -> str:
+    """Name the column of ends so that a warning can give the export's own name for it."""
+    return f"{export.encounters.columns[1]} "
+
+
 def _ids(export: Export, person: Ints) -> pd.Categorical:
     return pd.Categorical.from_codes(person, dtype=export.people.records.ledger.ids.dtype)
 
@@ -102,11 +107,11 @@ def _episodes(export: Export, stays: Stays, usable: Bools) -> pd.DataFrame:
     columns = {
         encounters.records.id_col: _ids(export, stays.person[usable]),
         _ONSET: stays.onset[usable],
-        _RESOLVED: stays.resolved[usable],
+        _ends(export): stays.resolved[usable],
     }
     if encounters.kind is not None:
         columns[_CLASS] = encounters.kind[stays.row[usable]]
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns, index=encounters.records.rows[stays.row[usable]], copy=False)
 
 
 def _subjects(export: Export, spans: Spans, position: Ints, death: Stamps) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from agcarry._ehr.follow_up import Plan, Spans, data_span
 from agcarry._errors import StatisticalWarning, warn
 from agcarry._history.ordering import firsts, lasts
 from agcarry._tables.dates import Stamps
-from agcarry._typing import Bools
+from agcarry._typing import Bools, Floats
 
 # De-identification moves each person's dates to a different point after this.
 _SHIFTED = np.datetime64("2100-01-01")
@@ -46,13 +46,18 @@ def check_follow_up(export: Export, plan: Plan, spans: Spans, death: Stamps) -> 
 
 def _check_entry(spans: Spans, first: Stamps) -> None:
     opening = spans.select(firsts(spans.person))
-    wait = first[opening.person] - opening.start
-    at_entry = (wait > 0 * DAY) & (wait < DAY)
+    remedy = "Give horizon (--horizon) to start at the first discharge."
+    warn_if_begins_with_encounter((first[opening.person] - opening.start) / DAY, remedy)
+
+
+def warn_if_begins_with_encounter(wait: Floats, remedy: str) -> None:
+    """``wait`` is each person's days from entry to their first encounter."""
+    at_entry = (wait > 0) & (wait < 1)
     if at_entry.sum() > max(len(at_entry) / 2, 2):
         warn(
             f"Follow-up begins on the day of the first encounter for {at_entry.sum():,} of "
             f"{len(at_entry):,} people, so the encounter that brought them in can count as an "
-            "event. Give horizon (--horizon) to start at the first discharge.",
+            f"event. {remedy}",
             StatisticalWarning,
         )
 

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 
 from agcarry._ehr.build import build_history
-from agcarry._ehr.cautions import warn_if_ends_with_encounter
-from agcarry._ehr.export import Classes, Encounters, Export, People, latest_by_person
+from agcarry._ehr.cautions import warn_if_begins_with_encounter, warn_if_ends_with_encounter
+from agcarry._ehr.export import Classes, Encounters, Export, People, by_person, latest_by_person
 from agcarry._ehr.follow_up import Plan, require_follow_up
 from agcarry._ehr.records import Records, categories, link, no_dates, read_dates
 from agcarry._errors import StatisticalWarning, first_few, warn
 from agcarry._history.history import History
-from agcarry._history.ordering import lasts
+from agcarry._history.ordering import firsts, lasts
 from agcarry._tables.filters import Filter
 from agcarry._tables.text import as_text, is_blank
 from agcarry._typing import Bools
@@ -120,6 +120,11 @@ def _from_exits(
     ends[found.subject[last]] = found.resolved[last]
     near = 1 if timeline.unit else timeline.tolerance
     warn_if_ends_with_encounter((np.abs(people.exit - ends) <= near)[~people.died])
+    if timeline.unit:
+        first, begins = firsts(found.subject), np.full(len(people.ids), np.nan)
+        begins[found.subject[first]] = found.onset[first]
+        remedy = "Give entry the time of day of that encounter, or of its end."
+        warn_if_begins_with_encounter(begins - people.entry, remedy)
     return history
 
 
@@ -145,7 +150,13 @@ def _from_plan(
         dated + [(people, name) for name in columns.of_subjects()], dayfirst
     )
     covariates = subjects.drop(columns=[columns.id_col, *columns.of_subjects()])
-    death = latest_by_person(people.person, len(ids), died[0] if died else no_dates(len(people)))
+    dates = died[0] if died else no_dates(len(people))
+    death = latest_by_person(people.person, len(ids), dates)
+    people.ledger.reject(
+        np.isin(people.person, people.person[dates < by_person(death, people.person)]),
+        f"{columns.death_col!r} differs between the lines of one subject",
+        "Give each subject one value.",
+    )
     export = Export(
         "episodes",
         ids,

@@ -22,7 +22,8 @@ from agcarry._ehr.export import (
 )
 from agcarry._ehr.folder import Folder, one_copy_each
 from agcarry._ehr.records import Records, categories, link, read_dates, row_labels
-from agcarry._errors import DataError, DataWarning, counted, warn
+from agcarry._errors import DataError, counted
+from agcarry._files.cautions import Quoted, caution
 from agcarry._files.ndjson import Lines, read_lines
 from agcarry._tables.dates import STAMP, Stamps
 from agcarry._tables.text import as_mask, matches, text_series
@@ -144,7 +145,7 @@ def _is_of_another_kind(lines: Lines) -> bool:
     except pa.ArrowInvalid:
         kinds = {str(item.get("resourceType")) for item in lines.objects()}
     if "Bundle" in kinds and not kinds & set(_WANTED):
-        warn(f"{lines.path} holds Bundles, such as lists of deletions; not read.", DataWarning)
+        caution(f"{lines.path} holds Bundles, such as lists of deletions; not read.")
     return len(kinds) == 1 and not kinds & set(_WANTED)
 
 
@@ -229,11 +230,11 @@ def _last_possible_day(people: Records, death: Stamps, length: Ints) -> Stamps:
     undated = as_mask(people.table["deceasedBoolean"]) & np.isnat(death) & people.ledger.open
     if undated.any():
         people.ledger.note(undated, "dead, with no date: followed as if alive")
-        warn(
+        caution(
             f"{counted(int(undated.sum()), 'patient')} marked as dead with no date will be "
-            f"followed as if alive: {people.ledger.name(np.flatnonzero(undated))}. Add "
-            "deceasedDateTime to end their time at risk.",
-            DataWarning,
+            "followed as if alive: ",
+            Quoted(people.ledger.name(np.flatnonzero(undated))),
+            ". Add deceasedDateTime to end their time at risk.",
         )
     return death
 

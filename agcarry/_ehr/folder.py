@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from agcarry._errors import DataError, DataWarning, first_few, warn
+from agcarry._errors import DataError, first_few
+from agcarry._files.cautions import caution
 from agcarry._files.source import COMPRESSED_SUFFIXES
 
 _DEPTH = 3
@@ -75,7 +76,7 @@ def one_copy_each(paths: list[Path]) -> list[Path]:
     for path in paths:
         first = chosen.setdefault(path.with_name(_split(path)[0]), path)
         if first != path:
-            warn(f"Read {first} and not {path}, taken to be a copy of it.", DataWarning)
+            caution(f"Read {first} and not {path}, taken to be a copy of it.")
     return list(chosen.values())
 
 

@@ -86,7 +86,10 @@ def _date(option: str, value: Any, dayfirst: bool | None) -> np.datetime64 | Non
     if value is None:
         return None
     column = pd.Series([str(value)], name=option)
-    date = parse_time_columns([column], dayfirst=dayfirst, errors="coerce")[0].to_numpy()
+    try:
+        date = parse_time_columns([column], dayfirst=dayfirst, errors="coerce")[0].to_numpy()
+    except DataError:  # day and month cannot be told apart
+        date = no_dates(1)
     if date.dtype.kind != "M" or np.isnat(date[0]):
         flag = "--from" if option == "start" else "--to"
         raise ValueError(f"{option} ({flag}) must be a date such as 2020-01-31; got {value!r}.")

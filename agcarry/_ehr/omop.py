@@ -17,7 +17,7 @@ from agcarry._ehr.export import (
 )
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.records import Records, categories, link, read_dates, read_records, row_labels
-from agcarry._errors import DataWarning, warn
+from agcarry._files.cautions import caution
 from agcarry._tables.dates import STAMP, Stamps, calendar
 
 TABLES = ("visit_occurrence", "person", "observation_period", "death")
@@ -59,7 +59,7 @@ def read(folder: Folder, dayfirst: bool | None) -> Export:
     spans = _optional(folder, "observation_period", ["person_id", *_PERIOD], [])
     deaths = _optional(folder, "death", ["person_id", "death_date"], ["death_datetime"])
     if not folder.candidates("death"):
-        warn(f"{folder.path} has no death table, so nobody's follow-up ends in death.", DataWarning)
+        caution(f"{folder.path} has no death table, so nobody's follow-up ends in death.")
     ids = link(people, visits, spans, deaths)
     columns = [(visits, name) for name in _VISIT_TIMES] + [(spans, name) for name in _PERIOD]
     start_day, start, end_day, end, first, last, death_day, death = read_dates(

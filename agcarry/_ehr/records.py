@@ -145,7 +145,10 @@ def read_dates(columns: Sequence[tuple[Records, str]], dayfirst: bool | None) ->
         if dates.dtype.kind != "M":
             if not np.isnan(dates).all():
                 found = examples(column, ~np.isnan(dates))
-                raise DataError(f"{records.name}: {name!r} must hold dates, not numbers: {found}.")
+                raise DataError(
+                    f"{records.name}: {name!r} must hold dates, not numbers: {found}. Write them "
+                    "as 2010-03-25, or give each subject's entry and exit in columns."
+                )
             dates = no_dates(len(dates))
         bad = np.isnat(dates)
         bad[bad] = ~is_blank(column[bad])

@@ -9,8 +9,8 @@ import numpy as np
 
 from agcarry._ehr.export import DAY, Export, Periods, by_person, is_midnight, latest_by_person
 from agcarry._ehr.records import Records
-from agcarry._errors import DataWarning, counted, warn
-from agcarry._history.ordering import lasts, sort_order
+from agcarry._history.ends import with_untimed_ends
+from agcarry._history.ordering import sort_order
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Ints
 
@@ -93,31 +93,20 @@ def screen_encounters(export: Export, position: Ints) -> tuple[Stays, Stamps]:
     if export.donors is not None:
         odd = (onset > died) | (resolved < onset)
         ledger.mark(export.donors & odd, "excluded", "an organ-donor account at or after death")
-    untimed = (resolved < onset) & (resolved + DAY > onset) & is_midnight(resolved)
-    ledger.note(untimed & ledger.open, "ends the same day, with no time: ends as it begins")
-    resolved = np.where(untimed, onset, resolved)
+    resolved = with_untimed_ends(ledger, onset, resolved)
     ledger.reject(resolved < onset, f"{ends!r} is before {begins!r}", "Check both times.")
     if grace := export.days_after_death:
         soon = (onset > died) & (onset <= died + grace * DAY)
         ledger.mark(soon, "excluded", f"dated within {grace} days after death")
     ledger.reject(onset > died, f"{begins!r} is after the person's death", "Check both times.")
     if encounters.parent is not None:
-        _fold_parts(export, encounters.parent)
+        _fold_parts(export, encounters.parent, resolved)
     ledger.note((resolved > died) & ledger.open, "ends after death: cut at death")
 
     rows = np.flatnonzero(ledger.open)
     if len(rows):
         rows = rows[sort_order(person[rows], days(onset[rows]))]
-    stays = Stays(rows, person[rows], onset[rows], resolved[rows])
-    hiding = np.isnat(stays.resolved) & ~lasts(stays.person)
-    if hiding.any() and not np.isnat(stays.resolved).all():
-        warn(
-            f"{ends!r} is missing in {counted(int(hiding.sum()), 'encounter')} with later ones: "
-            f"{ledger.name(rows[hiding])}. An encounter with no end lasts until follow-up ends, "
-            "so the later ones are not counted. Fill in the end.",
-            DataWarning,
-        )
-    return stays, death
+    return Stays(rows, person[rows], onset[rows], resolved[rows]), death
 
 
 def _moment_of_death(export: Export) -> Stamps:
@@ -136,14 +125,19 @@ def _moment_of_death(export: Export) -> Stamps:
     return death
 
 
-def _fold_parts(export: Export, parent: Ints) -> None:
-    """Merge each encounter into any kept encounter that it is part of, directly or not."""
-    records = export.encounters.records
+def _fold_parts(export: Export, parent: Ints, resolved: Stamps) -> None:
+    """Merge each encounter into any kept encounter that it is part of, directly or not.
+
+    A part may belong to its whole only administratively. One that lies more than a day from it
+    stands alone.
+    """
+    records, onset = export.encounters.records, export.encounters.onset
     kept = records.ledger.open
     parent = np.append(np.where(records.person[parent] == records.person, parent, -1), -1)
     within, above = np.zeros(len(kept), dtype=bool), parent[:-1]
     for _ in range(_NESTING):
-        within |= (above >= 0) & kept[above]
+        apart = (onset > resolved[above] + DAY) | (resolved + DAY < onset[above])
+        within |= (above >= 0) & kept[above] & ~apart
         above = parent[above]
     # Whatever still has a parent is in a loop of references, and is left to merge by time.
     records.ledger.mark(within & (above < 0), "merged", "part of another encounter")

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from agcarry._errors import DataError, DataWarning, warn
+from agcarry._errors import DataError
+from agcarry._files.cautions import Quoted, caution
 
 Bytes = bytes | bytearray
 
@@ -102,9 +103,10 @@ def _code_page(path: Path, data: Bytes) -> str:
     if name is None:
         raise DataError(f"{path} is not UTF-8 and its code page is unclear: {_REMEDY}.")
     shown = words[0].decode(name, "replace")
-    warn(
-        f"{path} is not UTF-8 and was read as {name}. If {shown!r} is misspelled, {_REMEDY}.",
-        DataWarning,
+    caution(
+        f"{path} is not UTF-8 and was read as {name}. If ",
+        Quoted(repr(shown)),
+        f" is misspelled, {_REMEDY}.",
     )
     return name
 

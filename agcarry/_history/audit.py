@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, DataWarning, counted, first_few, warn
+from agcarry._errors import DataError, counted, first_few
+from agcarry._files.cautions import Quoted, caution
 from agcarry._typing import Bools, Ints
 
 STATUSES = ("event", "kept", "uncounted", "merged", "duplicate", "unused", "excluded", "invalid")
@@ -23,7 +24,7 @@ class Ledger:
     def __init__(self, table: str, ids: pd.Series, status: str = "kept", reason: str = "") -> None:
         self.table = table
         self.ids = ids.copy()
-        self.problems: list[str] = []
+        self.problems: list[str] = []  # the parts of a message, a line for each problem
         self.remarks: tuple[str, ...] = ()  # about the whole table, shown above its counts
         self._outcomes = [(status, reason)]
         self._outcome = np.zeros(len(ids), dtype=np.uint8)
@@ -50,10 +51,11 @@ class Ledger:
         """Mark records as invalid, and keep the message for :func:`settle`."""
         rows = self.mark(where, "invalid", reason)
         if len(rows):
-            self.problems.append(
-                f"{self.table}: {reason} in {counted(len(rows), 'row')}: "
-                f"{examples or self.name(np.sort(rows))}. {remedy}"
-            )
+            self.problems += [
+                f"\n- {self.table}: {reason} in {counted(len(rows), 'row')}: ",
+                Quoted(examples or self.name(np.sort(rows))),
+                f". {remedy}",
+            ]
 
     def name(self, rows: Ints) -> str:
         """Name the first few records for a message."""
@@ -65,12 +67,6 @@ class Ledger:
         rows = np.flatnonzero(where) if where.dtype == bool else np.asarray(where, dtype=np.intp)
         if len(rows):
             self._notes = [*self._notes, (rows, text)]
-
-    def noted(self, labels: pd.Index, text: str) -> Self:
-        """Return a copy with a remark on the records that have these row labels."""
-        other = copy(self)
-        other.note(self.ids.index.isin(labels), text)
-        return other
 
     def renamed(self, table: str) -> Self:
         """Return a copy under another table name."""
@@ -118,15 +114,15 @@ class Ledger:
 
 def settle(ledgers: Iterable[Ledger], on_invalid: str) -> None:
     """Raise one error for all invalid records, or warn that they were dropped."""
-    problems = "\n".join(f"- {problem}" for ledger in ledgers for problem in ledger.problems)
+    problems = [part for ledger in ledgers for part in ledger.problems]
     if not problems:
         return
     if on_invalid == "raise":
         raise DataError(
-            f"Some records are invalid.\n{problems}\nCorrect them, or pass on_invalid='drop' "
-            "(--on-invalid drop) to leave them out and list them in the audit."
+            f"Some records are invalid.{''.join(problems)}\nCorrect them, or pass "
+            "on_invalid='drop' (--on-invalid drop) to leave them out and list them in the audit."
         )
-    warn(f"Invalid records were dropped; the audit lists them.\n{problems}", DataWarning)
+    caution("Invalid records were dropped; the audit lists them.", *problems)
 
 
 def audit_table(ledgers: Sequence[Ledger]) -> pd.DataFrame:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, DataWarning, counted, first_few, warn
+from agcarry._errors import DataError, counted, first_few
+from agcarry._files.cautions import Quoted, caution
 from agcarry._history import inputs
 from agcarry._history.assemble import split_segments, take_rows
 from agcarry._history.audit import Ledger, settle
@@ -86,10 +87,11 @@ def _valid_measurements(
             f"and it has {first_few(subjects.ids)}. Spell ids alike in both."
         )
     if len(strangers):
-        warn(
+        caution(
             f"Left out {counted(len(strangers), 'measurement')} of subjects who are not in the "
-            f"history: {ledger.name(strangers)}.",
-            DataWarning,
+            "history: ",
+            Quoted(ledger.name(strangers)),
+            ".",
         )
     origin = subjects.origin
     dated = origin is not None and inputs.is_dated(origin)

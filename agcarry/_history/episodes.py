@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataWarning, warn
 from agcarry._history import inputs
 from agcarry._history.assemble import assemble
 from agcarry._history.audit import Ledger, settle
+from agcarry._history.ends import close_open_ends, warn_of_hidden_records, with_untimed_ends
 from agcarry._history.follow_up import FollowUp, is_flag, read_follow_up
 from agcarry._history.labels import match_ids, used_types
 from agcarry._history.merging import merge_records
-from agcarry._history.ordering import sort_order
+from agcarry._history.ordering import firsts, lasts, sort_order
 from agcarry._history.timeline import Episodes, Timeline
 from agcarry._typing import Floats, Ints
 
@@ -126,14 +126,20 @@ def _valid_records(
     subjects, tolerance = follow_up.subjects, follow_up.tolerance
     onset = resolved = inputs.since(times["onset_col"], subjects.origin, subject)
     exit = subjects.exit[subject]
+    endless = None
     if "resolved_col" in times:
-        resolved = inputs.since(times["resolved_col"], subjects.origin, subject)
+        ends, dated = times["resolved_col"], inputs.is_dated(times["onset_col"])
+        if dated:
+            ends = with_untimed_ends(ledger, times["onset_col"], ends)
+        resolved = inputs.since(ends, subjects.origin, subject)
         ledger.reject(
             resolved < onset - tolerance,
             f"{names['resolved_col']!r} is before {names['onset_col']!r}",
             "Check that the two are in the right order.",
         )
-        resolved = _close_open_ends(ledger, onset, resolved, exit, names["resolved_col"])
+        resolved, endless = close_open_ends(
+            ledger, onset, resolved, exit, names["resolved_col"], dated=dated
+        )
     ledger.reject(
         onset > follow_up.death[subject] + tolerance,
         f"{names['onset_col']!r} is after the subject's death",
@@ -146,20 +152,12 @@ def _valid_records(
         subject, onset, resolved, kind = subject[rows], onset[rows], resolved[rows], kind[rows]
     # Of records that begin together the longest leads, whatever the order of the rows.
     order = sort_order(subject, onset, -resolved, kind)
-    return _Records(rows[order], subject[order], onset[order], resolved[order], kind[order])
-
-
-def _close_open_ends(
-    ledger: Ledger, onset: Floats, resolved: Floats, exit: Floats, name: str
-) -> Floats:
-    live = ledger.open
-    if live.any() and np.isnan(resolved[live]).all():
-        warn(f"Column {name!r} is empty, so each episode ends at its onset.", DataWarning)
-        ledger.note(live, "no end recorded: ends at its onset")
-        return onset
-    endless = ~np.isfinite(resolved)
-    ledger.note(endless & live, "no end recorded: out of risk until exit")
-    return np.maximum(np.where(endless, exit, resolved), onset)
+    valid = _Records(rows[order], subject[order], onset[order], resolved[order], kind[order])
+    if endless is not None and len(rows) and endless.any():
+        last = valid.onset[lasts(valid.subject)][np.cumsum(firsts(valid.subject)) - 1]
+        later = last > valid.onset + tolerance
+        warn_of_hidden_records(ledger, endless, valid.row, later, names["resolved_col"])
+    return valid
 
 
 def _audit_merged(ledger: Ledger, records: _Records, heads: Ints, tolerance: float) -> None:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, DataWarning, counted, warn
+from agcarry._errors import DataError, counted
+from agcarry._files.cautions import Quoted, caution
 from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of
 from agcarry._history.audit import Ledger, settle
@@ -165,9 +166,9 @@ def _audit_empty(ledger: Ledger, rows: Ints, event: Bools, gap_col: str) -> None
     failed = ledger.mark(rows[event[rows]], "uncounted", "an event after a gap of length 0")
     ledger.mark(rows, "excluded", "censored at length 0")
     if len(failed):
-        warn(
-            f"{gap_col!r} is 0 for {counted(len(failed), 'event')}: {ledger.name(failed)}. With "
-            "no time at risk they are not counted; the audit lists them, and later gaps keep "
-            "their numbers. To count them, give them a short length, such as half a day.",
-            DataWarning,
+        caution(
+            f"{gap_col!r} is 0 for {counted(len(failed), 'event')}: ",
+            Quoted(ledger.name(failed)),
+            ". With no time at risk they are not counted; the audit lists them, and later gaps "
+            "keep their numbers. To count them, give them a short length, such as half a day.",
         )

@@ -377,17 +377,6 @@ class History:
         ledgers = [*self._ledgers, Ledger(table, ids, status, reason)]
         return self._from_timeline(self._timeline, ledgers)
 
-    def _with_note(self, table: str, rows: pd.Index, note: str) -> Self:
-        """Add a remark to the records of a table that have these row labels."""
-        check_choice("table", table, tuple(ledger.table for ledger in self._ledgers))
-        ledgers = [one.noted(rows, note) if one.table == table else one for one in self._ledgers]
-        return self._from_timeline(self._timeline, ledgers)
-
-    def _with_table_names(self, names: Mapping[str, str]) -> Self:
-        """Rename tables in the audit."""
-        ledgers = [one.renamed(names.get(one.table, one.table)) for one in self._ledgers]
-        return self._from_timeline(self._timeline, ledgers)
-
     def _split(self, by: str) -> dict[Any, Self]:
         """Split by a covariate that is constant within subjects, in the order of its values."""
         group, levels = subject_groups(self._timeline, by)

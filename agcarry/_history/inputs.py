@@ -20,19 +20,32 @@ from agcarry._typing import Bools, Floats, Ints
 
 Times = NDArray[Any]  # floats, or datetime64[us]
 DAY = np.timedelta64(1, "D")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def require_columns(frame: pd.DataFrame, table: str, **options: str | None) -> list[str]:
     """Check that the named columns exist, and return the names that were given."""
     for option, name in options.items():
         if name is not None and name not in frame.columns:
-            raise DataError(no_such_column(name, frame.columns, option, where=table))
+            hint = " It is in the index: call reset_index()." * (name in frame.index.names)
+            raise DataError(no_such_column(name, frame.columns, option, where=table) + hint)
     return [name for name in options.values() if name is not None]
 
 
 def other_columns(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:
     """Return the columns that ride along as covariates."""
-    return frame[[name for name in frame.columns if name not in used]]
+    others = frame[[name for name in frame.columns if name not in used]]
+    # Database drivers return numbers as objects, which a formula would take for categories.
+    numbers = [
+        name
+        for name, column in others.items()
+        if column.dtype == object and pd.api.types.infer_dtype(column) in _NUMBERS
+    ]
+    if numbers:
+        others = others.copy(deep=False)
+        for name in numbers:
+            others[name] = pd.to_numeric(others[name])
+    return others
 
 
 def duration(name: str, value: object) -> float:

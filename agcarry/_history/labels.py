@@ -10,6 +10,10 @@ from agcarry._history.ordering import firsts
 from agcarry._typing import Bools, Ints
 
 
+def _spelled(label: object) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Code values in order of appearance; missing and empty ones get -1."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
@@ -17,9 +21,19 @@ def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
         if np.all(values[1:] >= values[:-1]):
             first = firsts(values)
             return np.cumsum(first) - 1, pd.Index(values[first])
+    if isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_dictionary(
+        column.dtype.pyarrow_dtype
+    ):
+        column = column.astype(pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type))
     codes, labels = pd.factorize(column)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)
+    if labels.inferred_type in ("mixed", "mixed-integer") and any(
+        isinstance(v, str) for v in labels
+    ):
+        # pandas reads a long file in pieces, and can give 7 in one and "7" in the next.
+        same, labels = pd.factorize(pd.Index([_spelled(v) for v in labels], dtype=object))
+        codes = np.append(same, -1)[codes]
     if labels.inferred_type == "string":
         filled = np.asarray(labels != "", dtype=bool)
         if not filled.all():
@@ -90,7 +104,7 @@ def match_ids(column: pd.Series, known: pd.Index) -> Ints:
 def code_types(column: pd.Series) -> tuple[Ints, list[str]]:
     """Code event types in sorted order, or that of a categorical; missing ones get -1."""
     codes, labels = _factorize(column)
-    names = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels]
+    names = [_spelled(label) for label in labels]
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = np.argsort(column.cat.categories.get_indexer(labels))
     else:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataWarning, warn
+from agcarry._files.cautions import caution
 from agcarry._history.ordering import firsts, latest
 from agcarry._history.timeline import Episodes, Timeline
 from agcarry._tables.events import parse_events
@@ -74,10 +74,9 @@ def _check_windows(timeline: Timeline, inside: Bools) -> None:
     odd = segments.at_risk & inside
     odd &= segments.stop - opened > soonest_outside + 2 * timeline.tolerance
     if odd.any():
-        warn(
+        caution(
             "The carryover columns of these rows cannot be worked out from the rows alone: some "
             "windows opened before entry, at an episode that is not counted, or before the "
             "return to risk. Windows are now taken to open where the rows show a return, so "
-            "results may differ from those of the original records. Start from those instead.",
-            DataWarning,
+            "results may differ from those of the original records. Start from those instead."
         )

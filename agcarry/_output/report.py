@@ -13,6 +13,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 import agcarry.plots as plots
+from agcarry._files.cautions import WITHHELD
 from agcarry._history.history import History
 from agcarry._models.analysis import Analysis
 from agcarry._models.mean_function import mean_function
@@ -20,7 +21,7 @@ from agcarry._output.blocks import filled
 from agcarry._output.carryover_text import covariate_table, result_blocks
 from agcarry._output.finding import is_profile, length_text, sentences
 from agcarry._output.html import flow_blocks, render
-from agcarry._output.privacy import WITHHELD, Privacy
+from agcarry._output.privacy import Privacy
 from agcarry._version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pyarrow")
@@ -43,10 +44,10 @@ def report_html(
     by: str | None,
     name: str,
     command: str,
-    noted: Sequence[Mapping[str, str]],
+    warned: Sequence[str],
     privacy: Privacy,
 ) -> str:
-    """Return the page. ``noted`` holds the warnings, and ``command`` repeats the analysis."""
+    """Return the page. ``warned`` holds the warnings as shown, and ``command`` repeats it."""
     parts = [
         {
             "title": analysis.title,
@@ -56,7 +57,6 @@ def report_html(
         }
         for analysis in analyses
     ]
-    warned = [privacy.warning(warning) for warning in noted]
     return render(
         "report.html",
         name=name,

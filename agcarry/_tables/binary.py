@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,12 @@ import pyarrow as pa
 from agcarry._errors import DataError
 from agcarry._files import limits
 from agcarry._files.encoding import Bytes
+from agcarry._files.source import read_bytes
+from agcarry._tables.text import as_integers, without
 
+_PARQUET = (".parquet", ".parq", ".pq")
+_INDEXES = ("__index_level_", "__null_dask")
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _SIGNATURES = {
     "parquet": rb"PAR1[\x00-\x1f]",
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -38,7 +44,7 @@ def read_parquet(path: Path, data: Bytes, choose: Callable[[list[str]], list[int
         # Runs of one value take no room in the file, so rows count as well as bytes.
         unpacked = max(sum(group.total_byte_size for group in groups), file.metadata.num_rows)
         limits.check_expansion(path, len(data), unpacked)
-        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        names = [name for name in file.schema_arrow.names if not name.startswith(_INDEXES)]
         return file.read([names[i] for i in choose(names)]).replace_schema_metadata()
     except DataError:
         raise
@@ -47,35 +53,39 @@ def read_parquet(path: Path, data: Bytes, choose: Callable[[list[str]], list[int
 
 
 def data_set_files(folder: Path) -> list[Path]:
-    """List a Parquet data set's files; none if the folder holds anything else."""
+    """List a Parquet data set's files; none if the folder holds anything else but a README."""
     files = [
         path
         for path in sorted(folder.rglob("*"))
         if path.is_file()
         and not any(p.startswith(("_", ".")) for p in path.relative_to(folder).parts)
+        and path.stem.lower() != "readme"
     ]
-    return files if all(path.suffix.lower() == ".parquet" for path in files) else []
+    return files if all(path.suffix.lower() in _PARQUET for path in files) else []
 
 
 def read_data_set(folder: Path, choose: Callable[[list[str]], list[int]]) -> pa.Table:
     """Read a folder of Parquet files as one table; folders named key=value give columns."""
-    from pyarrow import dataset, parquet
-
-    files = data_set_files(folder)
+    parts, keys = [], []
+    for file in data_set_files(folder):
+        parts.append(read_parquet(file, read_bytes(file), choose))
+        pairs = (unquote(name).partition("=") for name in file.relative_to(folder).parts[:-1])
+        keys.append({key: value for key, equals, value in pairs if equals})
+    if len({frozenset((*p.column_names, *k)) for p, k in zip(parts, keys, strict=True)}) != 1:
+        raise DataError(f"The files in {folder} differ in their columns. Give one table's files.")
     try:
-        if len({frozenset(parquet.read_schema(file).names) for file in files}) != 1:
-            raise DataError(
-                f"The files in {folder} differ in their columns. Give one table's files."
-            )
-        found = dataset.dataset(folder, format="parquet", partitioning="hive")
-        names = [
-            n for n in found.schema.names if not n.startswith(("__index_level_", "__null_dask"))
-        ]
-        return found.to_table([names[i] for i in choose(names)]).replace_schema_metadata()
-    except DataError:
-        raise
-    except (ValueError, OSError, pa.ArrowException) as error:
-        raise DataError(f"{folder} is not a readable Parquet data set ({error}).") from error
+        table = pa.concat_tables(parts, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise DataError(
+            f"The files in {folder} differ in their types ({error}). Write them with one schema."
+        ) from error
+    names = [name for name in keys[0] if name not in table.column_names]
+    part = np.repeat(np.arange(len(parts)), [len(one) for one in parts])
+    for name in (names[i] for i in choose(names)):
+        text = without(pa.chunked_array([[one[name] for one in keys]]), [_NO_KEY])
+        whole = as_integers(text)  # 007 and 7 are two ids
+        table = table.append_column(name, (text if whole is None else whole).take(part))
+    return table
 
 
 def read_statistical(path: Path, data: Bytes, kind: str, encoding: str | None) -> pa.Table:

@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from agcarry._errors import DataError, DataWarning, counted, first_few, warn
+from agcarry._errors import DataError, counted, first_few
 from agcarry._files import limits
+from agcarry._files.cautions import Quoted, caution
 from agcarry._files.encoding import Bytes
 from agcarry._tables.layout import SPACES, Layout
 
@@ -59,10 +60,10 @@ def parse_delimited(path: Path, data: Bytes, layout: Layout, wanted: list[int]) 
     if quoted:
         _refuse_swallowed_lines(path, table, sep)
     if notes:
-        warn(
-            f"Skipped {counted(len(notes), 'line')} of free text in {path}: "
-            f"{first_few((repr(note[:60]) for note in notes), limit=3)}.",
-            DataWarning,
+        caution(
+            f"Skipped {counted(len(notes), 'line')} of free text in {path}: ",
+            Quoted(first_few((repr(note[:60]) for note in notes), limit=3)),
+            ".",
         )
     return table.select([keys[i] for i in wanted])
 

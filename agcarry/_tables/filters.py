@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import DataError, DataWarning, first_few, warn
+from agcarry._errors import DataError, first_few
+from agcarry._files.cautions import Quoted, caution
 from agcarry._tables.text import as_mask, as_text
 from agcarry._typing import Bools
 
@@ -56,7 +57,10 @@ class Filter:
             hint = f"The commonest values of {self.columns[0]!r} are {first_few(common, limit=8)}."
             if not keep.any():
                 raise DataError(f"No record passes the filter {self}. {hint} A prefix ends in *.")
-            warn(f"In {self}, nothing matches {first_few(map(repr, idle))}. {hint}", DataWarning)
+            caution(
+                f"In the filter on {self.columns[0]!r}, nothing matches ",
+                Quoted(f"{first_few(map(repr, idle))}. {hint}"),
+            )
         return keep
 
 

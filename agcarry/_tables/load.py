@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import DataError, DataWarning, check_choice, counted, first_few, warn
+from agcarry._errors import DataError, check_choice, counted, first_few
 from agcarry._files import limits
+from agcarry._files.cautions import Quoted, caution
 from agcarry._files.encoding import Bytes, to_utf8
 from agcarry._files.source import read_bytes
 from agcarry._tables.binary import (
@@ -180,10 +181,10 @@ def _holds_no_data(path: Path, columns: list[pa.ChunkedArray], names: list[str])
     skip[rows] = rule | header | (hashed & rest_empty & (len(columns) > 1))
     kept = hashed & ~skip[rows]
     if 0 < kept.sum() < (~skip).sum() / 2:
-        warn(
-            f"{path} has {counted(int(kept.sum()), 'full row')} starting with '#', read as data: "
-            f"{first_few(cells[0].filter(pa.array(kept)).to_pylist())}. Delete any comments.",
-            DataWarning,
+        caution(
+            f"{path} has {counted(int(kept.sum()), 'full row')} starting with '#', read as data: ",
+            Quoted(first_few(cells[0].filter(pa.array(kept)).to_pylist())),
+            ". Delete any comments.",
         )
     return skip
 

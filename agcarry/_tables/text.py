@@ -55,6 +55,18 @@ def without(text: Any, tokens: Iterable[str]) -> Any:
     return pc.if_else(found, pa.scalar(None, text.type), text) if pc.any(found).as_py() else text
 
 
+def as_integers(text: pa.ChunkedArray) -> Any:
+    """Return text as integers if those would be written the same way, or else None."""
+    try:
+        pc.cast(text[:100], pa.int64())  # a failing cast still visits every value
+        whole = pc.cast(text, pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    # The cast also takes 007, -07 and 0x7.
+    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
+    return None if pc.any(pc.or_(padded, pc.starts_with(text, "-0"))).as_py() else whole
+
+
 def as_mask(flags: Any) -> Bools:
     """Return Arrow booleans as a NumPy mask, with null as False."""
     return np.asarray(pc.fill_null(flags, False).to_numpy(zero_copy_only=False), dtype=bool)

@@ -8,9 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import DataError, DataWarning, check_choice, counted, warn
+from agcarry._errors import DataError, check_choice, counted
+from agcarry._files.cautions import Quoted, caution
 from agcarry._tables.dates import PIVOT, STAMP, Readings, Stamps, calendar, read_dates, read_iso
 from agcarry._tables.text import PLACEHOLDERS, as_text, examples, is_blank, matches, without
+from agcarry._tables.zones import settle_zones
 from agcarry._typing import Bools, Floats, Ints
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(?i:inf|infinity)"
@@ -54,6 +56,7 @@ def parse_time_columns(
     """
     check_choice("dayfirst", dayfirst, (None, True, False))
     check_choice("errors", errors, ("raise", "coerce"))
+    columns = settle_zones(columns)
     read = [_read(column) for column in columns]
     spelled = [(c, r) for c, r in zip(columns, read, strict=True) if isinstance(r, _Spelled)]
     if dayfirst is None:
@@ -74,6 +77,9 @@ def parse_time_columns(
 
 def _read(column: pd.Series) -> Floats | Stamps | _Spelled:
     kind = column.dtype.kind
+    if kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:  # 0.1, not 0.10000000149
+        single = pa.array(column.to_numpy(dtype=np.float32, na_value=np.nan))
+        return np.asarray(single.cast(pa.string()).cast(pa.float64()).to_numpy())
     if kind in "iuf":
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
     if kind == "m":
@@ -140,11 +146,11 @@ def _choose(column: pd.Series, item: _Spelled, dayfirst: bool) -> Stamps:
             f"first: {examples(column, item.rows(contrary))}. {_SETTLE}"
         )
     if item.readings.short_year.any():
-        warn(
+        caution(
             f"Column {column.name!r} has two-digit years, read as {1900 + PIVOT} to "
-            f"{1999 + PIVOT}: {examples(column, item.rows(item.readings.short_year))}. "
-            "Write years in full if that is wrong.",
-            DataWarning,
+            f"{1999 + PIVOT}: ",
+            Quoted(examples(column, item.rows(item.readings.short_year))),
+            ". Write years in full if that is wrong.",
         )
     return stamps[item.codes]
 

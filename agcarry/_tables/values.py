@@ -3,20 +3,22 @@
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import DataWarning, first_few, warn
+from agcarry._errors import first_few
+from agcarry._files.cautions import Quoted, caution
 from agcarry._tables.load import Loaded
-from agcarry._tables.text import MISSING, PLACEHOLDERS, matches, text_series, without
+from agcarry._tables.text import MISSING, PLACEHOLDERS, as_integers, matches, text_series, without
 
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn)($|[\W_])|^(patient|person|subject|pat|subj|usubj)(id)?$)|[a-z]I[dD]$"
 )
 _CODE_NAME = re.compile(r"(?i)(^|[\W_])(icd\w*|dx\d*|code|zip)($|[\W_])")
+# Among ids that are words, NA and Nan may be initials or a name.
+_NO_ID = [token for token in MISSING if not token.isalpha() or token in ("NULL", "null", "NaN")]
 _SPACE = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
 
 
@@ -26,13 +28,17 @@ def _number_pattern(decimal: str) -> str:
     return rf"[-+\x{{2212}}]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
 
 
+def is_id_name(name: str) -> bool:
+    return _ID_NAME.search(name) is not None
+
+
 def to_frame(
     path: Path, loaded: Loaded, decimal: str | None = None, as_written: Collection[str] = ()
 ) -> pd.DataFrame:
     """Infer each column's type. Ids, and the columns in ``as_written``, lose no character."""
     columns = dict(zip(loaded.table.column_names, loaded.table.columns, strict=True))
     if not loaded.typed:
-        ids = {name for name in columns if name in as_written or _ID_NAME.search(name)}
+        ids = {name for name in columns if name in as_written or is_id_name(name)}
         codes = {name for name in columns if _CODE_NAME.search(name)}
         columns = {
             name: as_ids(text, name) if name in ids else _simple(text, exact=name in codes)
@@ -61,36 +67,26 @@ def to_series(values: pa.ChunkedArray) -> pd.Series:
 
 def as_ids(text: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
     """Return ids as integers if those would be written the same way, and otherwise as text."""
-    whole = _integers(without(text, MISSING))
+    whole = as_integers(without(text, MISSING))
     if whole is not None:
         return whole
     signed = text.filter(pc.match_substring(text, "+"))
     rounded = signed.filter(pa.array(matches(signed, r"-?\d([.,]\d+)?[eE]\+\d\d")))
     if len(rounded):
-        warn(
-            f"Column {name!r} has ids such as {rounded[0].as_py()!r}, which a spreadsheet has "
-            "rounded, so different subjects may now share one. Export the ids again as text.",
-            DataWarning,
+        caution(
+            f"Column {name!r} has ids such as ",
+            Quoted(repr(rounded[0].as_py())),
+            ", which a spreadsheet has rounded, so different subjects may now share one. Export "
+            "the ids again as text.",
         )
-    return text
-
-
-def _integers(text: pa.ChunkedArray) -> Any:
-    try:
-        pc.cast(text[:100], pa.int64())  # a failing cast still visits every value
-        whole = pc.cast(text, pa.int64())
-    except pa.ArrowInvalid:
-        return None
-    # The cast also takes 007, -07 and 0x7.
-    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
-    return None if pc.any(pc.or_(padded, pc.starts_with(text, "-0"))).as_py() else whole
+    return without(text, _NO_ID)
 
 
 def _simple(text: pa.ChunkedArray, *, exact: bool) -> pa.ChunkedArray:
     text = without(text, MISSING)
     if text.null_count == len(text):
         return text.cast(pa.float64())
-    if (whole := _integers(text)) is not None:
+    if (whole := as_integers(text)) is not None:
         return whole
     truth = "true|True|TRUE|false|False|FALSE"
     if not exact and matches(text[:100].drop_null(), truth).all():
@@ -114,11 +110,11 @@ def _spelled_numbers(
         if len(mark) > 1:
             mark = next(iter(proven)) if len(proven) == 1 else ".,"[sep == ";"]
             if doubtful and len(proven) != 1 and (sep == ";" or ("," in doubtful and sep != ",")):
-                warn(
-                    f"In column {name!r} of {path}, {doubtful!r} could have a decimal mark or a "
-                    f"thousands mark; took {mark!r} as the decimal mark. Give decimal= (--decimal) "
-                    "to settle it.",
-                    DataWarning,
+                caution(
+                    f"In column {name!r} of {path}, ",
+                    Quoted(repr(doubtful)),
+                    f" could have a decimal mark or a thousands mark; took {mark!r} as the decimal "
+                    "mark. Give decimal= (--decimal) to settle it.",
                 )
         converted[name] = _numbers(without(columns[name], PLACEHOLDERS), mark)
     return converted
@@ -133,10 +129,10 @@ def _warn_if_nearly_numbers(path: Path, name: str, text: pa.ChunkedArray) -> Non
         if len(odd) > len(cells) / 5:
             return
     if len(odd):
-        warn(
-            f"Column {name!r} of {path} was read as text, because among its numbers it has "
-            f"{first_few((repr(cell[:40]) for cell in odd[:4].to_pylist()), limit=3)}.",
-            DataWarning,
+        caution(
+            f"Column {name!r} of {path} was read as text, because among its numbers it has ",
+            Quoted(first_few((repr(cell[:40]) for cell in odd[:4].to_pylist()), limit=3)),
+            ".",
         )
 
 
@@ -159,5 +155,5 @@ def _numbers(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
         clean = pc.replace_substring(text, "\u2212", "-")
         clean = pc.replace_substring_regex(clean, rf"[^\deE+{mark}-]", "")
         clean = pc.replace_substring(clean, ",", ".")
-    whole = _integers(clean)
+    whole = as_integers(clean)
     return clean.cast(pa.float64()) if whole is None else whole

@@ -11,8 +11,9 @@ from typing import Any
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from agcarry._errors import DataError, DataWarning, first_few, warn
+from agcarry._errors import DataError, first_few
 from agcarry._files import limits
+from agcarry._files.cautions import Quoted, caution
 from agcarry._files.encoding import Bytes
 from agcarry._files.source import DAMAGE
 from agcarry._tables.layout import find_header
@@ -69,10 +70,12 @@ def _choose_sheet(path: Path, book: CalamineWorkbook, sheet: str | None) -> str:
     sheets = {name: book.get_sheet_by_name(name) for name in visible or book.sheet_names}
     tables = [name for name, cells in sheets.items() if min(cells.height, cells.width) > 1]
     if len(tables) > 1:
-        warn(
-            f"{path} has several sheets with data ({first_few(map(repr, tables))}); read "
-            f"{tables[0]!r}. Choose with sheet= (--sheet).",
-            DataWarning,
+        caution(
+            f"{path} has several sheets with data (",
+            Quoted(first_few(map(repr, tables))),
+            "); read ",
+            Quoted(repr(tables[0])),
+            ". Choose with sheet= (--sheet).",
         )
     return (tables or book.sheet_names)[0]
 

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from agcarry._errors import DataWarning, first_few, warn
+from agcarry._errors import first_few
+from agcarry._files.cautions import Quoted, caution
 from agcarry._files.progress import progress_bar
 from agcarry._tables.text import as_mask
 
@@ -68,11 +69,11 @@ def _write_csv(table: pa.Table, path: Path, stream: Any) -> None:
             for text in pool.map(_csv_lines, parts):
                 stream.write(text)
     if changed:
-        warn(
+        caution(
             f"In {path}, an apostrophe was put before text that a spreadsheet would run as a "
-            f"formula: {first_few(map(repr, dict.fromkeys(changed)), limit=3)}. Parquet output "
-            "keeps such text unchanged.",
-            DataWarning,
+            "formula: ",
+            Quoted(first_few(map(repr, dict.fromkeys(changed)), limit=3)),
+            ". Parquet output keeps such text unchanged.",
         )
 
 

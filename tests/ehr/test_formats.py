@@ -265,6 +265,17 @@ def test_fhir_details(read):
     assert read(fhir([], PEOPLE[2:], extra), **YEAR, classes="emergency").n_events == 1
 
 
+def test_a_part_that_lies_apart_from_its_whole_is_an_event(read):
+    part = {"partOf": {"reference": "Encounter/a"}}
+    extra = [
+        encounter("a", 3, "2020-04-01 10:00", "2020-04-03 10:00"),
+        encounter("b", 3, "2020-04-03 12:00", "2020-04-03 13:00", **part),
+        encounter("c", 3, "2020-04-20 10:00", "2020-04-21 10:00", **part),
+    ]
+    history = read(fhir([], PEOPLE[2:], extra), **YEAR)
+    assert history.audit["status"].tolist()[:3] == ["event", "merged", "event"]
+
+
 def test_fhir_vague_deaths(read):
     noon = encounter(1, 2, "2020-02-01 12:00", "2020-02-02 12:00")
     assert read(fhir([], [(2, "M", "1950", "2020-02")], [noon]), **YEAR).time_at_risk == 60 - 1

@@ -1,7 +1,9 @@
 import datetime
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import agcarry as ac
@@ -204,17 +206,16 @@ def test_remarks_show_above_the_counts():
 
 def test_a_reader_can_add_to_the_audit():
     export = onsets(5, 9, 12).set_axis([10, 11, 12])
-    history = (
-        build(export.drop(11), people())
-        ._with_records("episodes", export.loc[[11], "id"], "excluded", "outpatient")
-        ._with_note("episodes", pd.Index([11, 12]), "late")
-        ._with_note("episodes", pd.Index([12]), "odd")
-        ._with_table_names({"episodes": "visits"})
+    history = build(export.drop(11), people())._with_records(
+        "episodes", export.loc[[11], "id"], "excluded", "outpatient"
     )
-    audit = history.audit.query("table == 'visits'").sort_values("row")
+    kept, aside = history._ledgers[0], history._ledgers[-1]
+    for ledger, row, note in ((aside, 0, "late"), (kept, 1, "late"), (kept, 1, "odd")):
+        ledger.note(np.array([row]), note)
+    audit = history.audit.query("table == 'episodes'").sort_values("row")
     assert audit["status"].tolist() == ["event", "excluded", "event"]
     assert audit["note"].tolist() == ["", "late", "late; odd"]
-    assert "visits: 3 records read\n  2 event\n  1 excluded: outpatient" in repr(history)
+    assert "episodes: 3 records read\n  2 event\n  1 excluded: outpatient" in repr(history)
 
 
 @pytest.mark.parametrize(
@@ -224,3 +225,44 @@ def test_a_split_needs_one_value_per_subject(arm, message):
     history = build(NONE, people(id=[1, 1], entry=[0, 10], exit=[10, 20], arm=arm))
     with pytest.raises(ac.DataError, match=message):
         history._split("arm")
+
+
+@pytest.mark.parametrize("end", [None, "9999-12-31"])
+def test_an_open_end_that_hides_later_episodes_is_told(end):
+    subjects = people(entry="2020-01-01", exit="2020-01-31")
+    stays = onsets("2020-01-05", "2020-01-20", end=[end, "2020-01-21"])
+    with pytest.warns(ac.DataWarning, match=r"'end' is missing in 1 record.*id 1 \(row 0\)"):
+        history = build(stays, subjects, resolved_col="end")
+    assert (history.n_events, history.time_at_risk) == (1, 4)
+    last_is_open = stays.assign(end=["2020-01-06", end])
+    assert build(last_is_open, subjects, resolved_col="end").time_at_risk == 4 + 14
+
+
+def test_an_end_on_the_same_day_needs_no_time():
+    subjects = people(entry="2020-01-01", exit="2020-01-31")
+    history = build(onsets("2020-01-05 10:00", end="2020-01-05"), subjects, resolved_col="end")
+    assert (history.n_events, history.time_at_risk) == (1, 30)
+    with pytest.raises(ac.DataError, match="'end' is before 'onset'"):
+        build(onsets("2020-01-05 10:00", end="2020-01-04"), subjects, resolved_col="end")
+
+
+def test_an_id_as_a_number_and_as_text_is_one_subject():
+    lines = people(id=[7, "7", "007"], entry=[0, 40, 0], exit=[30, 50, 30])
+    assert build(onsets(5).assign(id=7), lines).n_subjects == 2
+
+
+def test_ids_in_an_arrow_dictionary_match_numbers():
+    ids = pd.arrays.ArrowExtensionArray(pa.array(["1"]).dictionary_encode())
+    assert build(onsets(5).assign(id=ids), people()).n_events == 1
+
+
+def test_an_id_in_the_index_gets_a_hint():
+    with pytest.raises(ac.DataError, match="reset_index"):
+        build(onsets(5), people().set_index("id"))
+
+
+def test_numbers_held_as_objects_are_not_categories():
+    subjects = people(id=[1, 2], dose=[Decimal("1.5"), Decimal(2)], age=[40, 50]).astype(object)
+    rows = ac.CountingProcessTransformer(7).fit_transform(build(NONE, subjects))
+    assert (rows["dose"].dtype.kind, rows["age"].dtype.kind) == ("f", "i")
+    assert subjects["dose"].dtype == object

@@ -94,21 +94,45 @@ def test_ids_on_request(analyze, episodes):
     assert "withheld" not in page.text
 
 
-@pytest.mark.parametrize(
-    "message",
-    [
-        "'gap' is 0 for 1 event: id SECRET. X (row 2). They are not counted.",
-        "Skipped 1 line of free text in a.csv: 'Mr SECRET: seen'.",
-        "a.csv has 2 full rows starting with '#', read as data: #SECRET, #2. Delete any comments.",
-        'a.csv is not UTF-8 and was read as cp1250. If "O\'SECRET" is misspelled, say so.',
-        "In name=x, nothing matches 'x'. The commonest values of 'name' are SECRET, b.",
-        "Dropped.\n- stays: no time in 2 rows: id A\nSECRET (row 1), id SECRET (row 2). Mend them.",
-    ],
-)
-def test_examples_are_cut_from_warnings(message):
-    shown = Privacy(show_ids=False).warning({"category": "DataWarning", "message": message})
-    assert "SECRET" not in shown
-    assert shown.startswith(message[:8])
+def test_examples_are_cut_from_warnings(analyze):
+    lines = [f"P{i},{5 + i},{6 + i},{60 + i},a,{i}" for i in range(12)]
+    lines += [f"P{i},{9 + 3 * i},{9 + 3 * i},{60 + i},a,{i}" for i in range(12)]
+    lines += [
+        "Mr SECRET: seen",
+        "#SECRET,5,6,50,O'SECRÉT,1",
+        '"A: b. SECRET",5,4,50,a,SECRET',
+        "SECRET.,5,,50,a,1",
+        "SECRET.,9,10,50,a,1",
+    ]
+    text = "\n".join(["id,onset,resolved,exit,name,dose", *lines])
+    Path("a.csv").write_text(text, encoding="cp1252")
+    Path("b.csv").write_text("id,time,x\nP1,3,1\nSECRET 2,3,1\n")
+    options = ["--resolved", "resolved", "--on-invalid", "drop", "--covariates", "b.csv"]
+    page, result = report(analyze, "a.csv", *options, "--where", "name!=x")
+    for cause in (
+        "is not UTF-8",
+        "line of free text",
+        "starting with '#'",
+        "was read as text",
+        "nothing matches",
+        "Check that the two are in the right order",
+        "with later ones",
+        "not in the history",
+    ):
+        assert cause in page.text
+    assert result.stderr.count("SECR") >= 8
+    assert "SECR" not in page.text
+
+
+def test_a_warning_that_marks_no_quotes_is_withheld_whole():
+    warning = {"category": "DataWarning", "message": "SECRET is odd."}
+    assert Privacy(show_ids=False).warning(warning) == "DataWarning: [withheld]"
+    assert Privacy(show_ids=True).warning(warning) == "SECRET is odd."
+
+
+def test_filters_on_any_id_are_withheld():
+    assert Privacy(show_ids=False).rule("Visit ID!=77") == "Visit ID!=[withheld]"
+    assert Privacy(show_ids=False).rule("dx=I50*") == "dx=I50*"
 
 
 def test_an_input_is_never_overwritten(analyze, episodes):

@@ -227,3 +227,50 @@ def test_json_is_strict():
 def test_times_that_are_probably_not_meant_are_flagged(times, warning):
     Path("one.csv").write_text(f"id,start,stop,event\n1,{times},0\n")
     assert warning in run("one.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("subjects", "options", "cause"),
+    [
+        ("id,entry\n1,2020-01-10", "", "has an entry column"),
+        ("id,d\n1,2020-01-10\n1,2020-01-20", "--death d", "'d' differs between the lines"),
+        ("id,age\n1,50", "--to 01/03/2020", "--to must be a date such as"),
+    ],
+)
+def test_a_calendar_window_ignores_nothing(subjects, options, cause):
+    Path("a.csv").write_text("id,onset\n1,2020-01-05\n")
+    Path("b.csv").write_text(subjects)
+    result = run(f"a.csv --subjects b.csv --from 2020-01-01 --to 2020-03-01 {options}")
+    assert result.exit_code
+    assert cause in result.stderr
+
+
+def test_entry_by_date_on_the_day_of_a_timed_admission():
+    lines = [f"{i},2020-01-0{i},2020-03-01,2020-01-0{i} 10:00" for i in (1, 2, 3)]
+    Path("a.csv").write_text("\n".join(["id,entry,exit,onset", *lines]))
+    assert "begins on the day of the first encounter for 3 of 3" in run("a.csv").stderr
+
+
+@pytest.mark.parametrize("times", ["201911,202103", "1570000000,1590000000", "10012020,20032020"])
+def test_dates_that_pass_for_numbers(times):
+    Path("a.csv").write_text(f"id,start,stop,event\n1,{times},1\n")
+    assert "like dates" in run("a.csv").stderr
+
+
+@pytest.mark.parametrize("token", ["NULL", "\\N", "#N/A"])
+def test_missing_ids_among_words_are_not_a_subject(token):
+    Path("a.csv").write_text(f"id,start,stop,event\nAB,0,5,0\n{token},0,5,1\n")
+    assert "'id' is missing in 1 row" in run("a.csv").stderr
+
+
+def test_a_data_set_keeps_ids_and_joins_types():
+    for key, stop, note in (("7", 5, None), ("007", 5.5, "a")):
+        Path(f"set/id={key}").mkdir(parents=True)
+        part = pd.DataFrame({"start": [0], "stop": stop, "event": 1, "note": note})
+        part.to_parquet(f"set/id={key}/part.parq")
+    Path("set/README.md").write_text("Synthetic.")
+    assert summary("set") == (2, 2, 10.5)
+    part.assign(stop="soon").to_parquet("set/id=7/more.parq")
+    assert "differ in their types" in run("set").stderr
+    part.assign(other=1).to_parquet("set/id=7/more.parq")
+    assert "differ in their columns" in run("set").stderr

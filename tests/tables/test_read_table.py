@@ -1,11 +1,14 @@
 import gzip
 import zipfile
+from datetime import datetime
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import agcarry as ac
 from agcarry._files import limits
+from agcarry._tables.times import parse_times
 
 
 @pytest.fixture
@@ -197,3 +200,17 @@ def test_damage_done_by_a_spreadsheet_is_announced(read):
         read("id,x\n1.23457E+18,1\n1.23457E+18,2\n")
     with pytest.warns(ac.DataWarning, match="'age' .* as text.*'about 70'"):
         read("id,age\n" + "".join(f"{i},{60 + i}\n" for i in range(9)) + "9,about 70\n")
+
+
+@pytest.mark.parametrize("suffix", ["xls", "xlsb", "ods", "sas7bdat"])
+def test_other_workbooks_and_sas(suffix, tmp_path):
+    onsets = [datetime(2020, 1, 11, 8, 30), datetime(2020, 3, 25)]
+    expected = {"id": ["007", "7"], "onset": onsets, "dose": [1.5, 2]}
+    path = Path(__file__).parent / "workbooks" / f"stays.{suffix}"
+    if suffix == "sas7bdat":
+        pyreadstat = pytest.importorskip("pyreadstat")
+        if not hasattr(pyreadstat, "write_sas7bdat"):
+            pytest.skip("this pyreadstat cannot write sas7bdat")
+        pyreadstat.write_sas7bdat(pd.DataFrame(expected), str(path := tmp_path / path.name))
+    table = ac.read_table(path)
+    assert table.assign(onset=parse_times(table["onset"])).to_dict("list") == expected

@@ -37,10 +37,32 @@ def test_spellings_may_be_mixed_and_in_other_languages():
     assert set(parsed(*text, "20100312")) == {pd.Timestamp("2010-03-12")}
 
 
-@pytest.mark.parametrize("extra", [[], ["2010-03-12 12:00"]])
-def test_offsets_become_utc(extra):
+def test_offsets_become_utc():
     text = ["2010-03-12T08:00:00-04:00", "2010-03-12T17:30:00+0530", "2010-03-12T12:00:00.000Z"]
-    assert set(parsed(*text, *extra)) == {pd.Timestamp("2010-03-12 12:00")}
+    assert set(parsed(*text)) == {pd.Timestamp("2010-03-12 12:00")}
+    with pytest.warns(ac.DataWarning, match="times with none, which are taken as UTC"):
+        assert set(parsed(*text, "2010-03-12 12:00")) == {pd.Timestamp("2010-03-12 12:00")}
+
+
+def test_a_zone_in_one_column_and_none_in_another():
+    zoned = pd.Series(["2010-03-12T08:00:00-04:00"], name="in")
+    parse_time_columns([zoned, pd.Series(["2010-03-13"])])  # a plain date has no clock to mix
+    for local in (pd.Series(["2010-03-13 09:00"]), pd.Series([pd.Timestamp("2010-03-13 09:00")])):
+        with pytest.warns(ac.DataWarning, match="'in' has times with a zone.*'out' has times"):
+            parse_time_columns([zoned, local.rename("out")])
+
+
+@pytest.mark.parametrize("kind", [None, object, "string"])
+def test_local_midnights_are_dates_across_summer_time(kind):
+    days = pd.Series(pd.to_datetime(["2010-03-20", None, "2010-04-03"]))
+    stored = days.dt.tz_localize("Europe/Berlin")
+    assert parse_times(stored.astype(kind or stored.dtype)).equals(parse_times(days))
+    stored = stored + pd.to_timedelta([0, 0, 9], unit="h")
+    assert parse_times(stored.astype(kind or stored.dtype))[0] == pd.Timestamp("2010-03-19 23:00")
+
+
+def test_single_precision_times_keep_their_decimals():
+    assert parse_times(pd.Series([0.1, 14.1], dtype="float32")).tolist() == [0.1, 14.1]
 
 
 def test_typed_columns():
