@@ -64,6 +64,8 @@ def counted(n: int, noun: str) -> str:
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse an option whose value is not one of ``choices``."""
+    if type(value).__module__ == "numpy" and hasattr(value, "dtype") and value.dtype == bool:
+        value = value.tolist()  # type: ignore[attr-defined]
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         allowed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")

@@ -113,7 +113,8 @@ class Block:
             entries = scaled(value, weight * frailty)
         small = np.zeros((size + 1, size + 1))
         by_knot = np.zeros((self._n_knots, size + 1))
-        small[:size, :size] = np.einsum("ij,i->ij", x, expected).T @ x
+        # Unlike @, np.dot lets other threads run while it makes so small a result.
+        small[:size, :size] = np.dot(np.einsum("ij,i->ij", x, expected).T, x)
         by_knot[:, :size] = self._row_knots.transposed_times(entries, x)
         if terms.variance is not None:
             # How each subject's expected frailty moves with the coefficients and phi.
@@ -121,11 +122,11 @@ class Block:
             np.multiply(state.totals[:, 1:], -terms.variance[:, None], out=moves[:, :-1])
             if terms.mean_slope is not None:
                 moves[:, -1] = terms.mean_slope
-            small[1:size, 1:] += (state.totals.T @ moves)[1:]
+            small[1:size, 1:] += np.dot(state.totals.T, moves)[1:]
             small[-1, 1:size] = small[1:size, -1]
             small[0, -1], small[-1, -1] = -terms.score, terms.information
             by_knot[:, 1:] += self._subject_knots.transposed_times(state.entries, moves)
-        small[:2, 0] = terms.value, weight @ weight
+        small[:2, 0] = terms.value, np.dot(weight, weight)
         return Share(small, self.knots, by_knot)
 
     def couple(self, point: Point, changes: Floats) -> Share:
@@ -164,7 +165,7 @@ class Block:
         by_row[row, band] = weight[row] * np.einsum("ij,ij->i", value, point.levels[links.knot])
         by_subject = self._subject_rows.times(np.ones(len(weight)), by_row)
         by_row *= frailty[:, None]
-        weighted = by_row.T @ self.x
+        weighted = np.dot(by_row.T, self.x)
         small = np.zeros((n, 2 + n + len(point.coef)))
         small[:, 0], small[:, 1] = np.bincount(band[event], minlength=n), weighted[:, 0]
         small[:, 2 : 2 + n], small[:, 2 + n : -1] = np.diag(weighted[:, 0]), weighted[:, 1:]
@@ -177,7 +178,9 @@ class Block:
         by_knot = np.bincount(cell, entries, size).astype(float, copy=False).reshape(-1, n)
         if terms.variance is not None:
             moves = by_subject * -terms.variance[:, None]
-            small[:, 2:-1] += np.hstack([moves.T @ by_subject, moves.T @ state.totals[:, 1:]])
+            small[:, 2:-1] += np.hstack(
+                [np.dot(moves.T, y) for y in (by_subject, state.totals[:, 1:])]
+            )
             by_knot[local[: len(own)]] += self._subject_knots.transposed_times(state.entries, moves)
         if terms.mean_slope is not None:
             small[:, -1] = terms.mean_slope @ by_subject
@@ -195,7 +198,7 @@ class Block:
         at_events = Pattern(knot.ravel(), knot.shape[1] * self._event_edges, self._n_knots)
         entries = scaled(links.event_value, np.ones(len(knot)))
         scores += at_events.times(entries, at_knots(log_rates, self.knots))
-        return scores.T @ scores
+        return np.dot(scores.T, scores)
 
     def subjects(self, point: Point) -> tuple[Ints, Floats, Floats, FrailtyTerms]:
         """Return each subject's label, events, expected events and frailty."""

@@ -127,7 +127,7 @@ class Estimate:
         """
         mass = self._pull(rows) @ self._here.point.levels
         with np.errstate(invalid="ignore"):
-            return np.where(mass > 0, mass * self._relative(rows)[1], 0.0)
+            return np.where(mass <= 0, 0.0, mass * self._relative(rows)[1])
 
     def log_expected_covariance(self, rows: RiskRows) -> Floats:
         """Return the covariance of the logs of ``expected``; missing where that is 0."""

@@ -7,7 +7,7 @@ from agcarry._core.linear import conjugate_gradients
 from agcarry._errors import ConvergenceWarning, warn
 from agcarry._typing import Floats
 
-_MAX_ENTRIES = 1 << 24  # in the columns solved at once
+_MAX_ENTRIES = 1 << 23  # in the columns solved at once
 
 
 def column_batches(n_columns: int, length: int) -> list[slice]:

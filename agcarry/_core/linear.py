@@ -32,6 +32,7 @@ class Tridiagonal:
         return solve_banded((1, 1), bands, columns, check_finite=False)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def inverse(matrix: Floats) -> Floats:
     """Invert a small symmetric matrix, whatever the scales of its rows.
 

@@ -16,8 +16,8 @@ from threadpoolctl import ThreadpoolController
 from agcarry._core.problem import RiskRows
 from agcarry._typing import Ints
 
-# Large enough to hide the cost of a NumPy call, small enough to stay in cache.
-BLOCK_ROWS = 1 << 15
+# Large enough to hide NumPy calls and hand-overs between threads, small enough to stay in cache.
+BLOCK_ROWS = 1 << 16
 
 T = TypeVar("T")
 
