@@ -10,6 +10,8 @@ from agcarry._output.finding import Result, finding, is_profile, length_text, wi
 from agcarry._output.fit_text import coefficient_table, model_text
 from agcarry._output.numbers import amount, interval, level_text, number, p_number, p_text
 
+_SMALL_EFFECT = 0.15
+
 
 def window_table(result: Result) -> Table:
     """Return the numbers of a test or a profile, one row for each window."""
@@ -63,6 +65,7 @@ def notes(result: Result) -> list[str]:
         if not is_profile(result):
             line += f", {_variance(result['fit']['frailty_variance'])} with it"
         lines.append(f"{line}.")
+        lines += _small_effect(result)
     size = f"{counted(result['n_subjects'], 'subject')}, {counted(result['n_events'], 'event')}"
     lines.append(f"{size}, {length_text(result['time_at_risk'], result['unit'])} at risk.")
     return [*lines, _model_line(result)]
@@ -87,6 +90,19 @@ def _test_lines(result: Result) -> list[str]:
     if unsettled:
         lines.append(f"The fit did not converge for {', '.join(map(window_label, unsettled))}.")
     return lines
+
+
+def _small_effect(result: Result) -> list[str]:
+    """A wrong frailty distribution leaves a small bias, which large cohorts find significant."""
+    strongest = max(result["windows"], key=lambda window: abs(window["z"]))
+    effect = abs(strongest["z"]) / strongest["variance"] ** 0.5  # about the log rate ratio
+    if not (result["p_value"] < result["alpha"] and effect < _SMALL_EFFECT):
+        return []
+    other = "lognormal" if result["frailty"] == "gamma" else "gamma"
+    return [
+        "An effect this small can come from assuming the wrong distribution for the frailty. "
+        f"See whether it remains with a {other} frailty."
+    ]
 
 
 def _variance(phi: float) -> str:

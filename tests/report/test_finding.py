@@ -147,3 +147,11 @@ def test_no_conclusion_when_every_replicate_failed():
 
 def test_a_p_value_is_not_rounded_across_the_usual_level():
     assert [p_number(p) for p in (0.04996, 0.0496, 0.0502)] == ["0.0499", "0.0496", "0.050"]
+
+
+def test_a_small_significant_effect_casts_doubt_on_the_frailty_distribution():
+    none = cohort(1, n=12_000, frailty="lognormal", frailty_variance=2, whole_days=True)
+    test = ac.carryover_test(none, 30)
+    assert test.p_value < 0.05
+    assert "remains with a lognormal frailty" in " ".join(str(test).split())
+    assert "this small" not in str(ac.carryover_test(cohort(3)))
