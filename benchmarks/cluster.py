@@ -62,7 +62,7 @@ def run(smoke: bool) -> None:
     show("Rounds", len(sent))
     show("MB sent to each worker", sum(sent) / 1e6)
     show("MB returned for each block", sum(returned) / n_parts / 1e6)
-    show("MB that left the workers in all, by Dask's count", moved / 1e6)
+    show("Blocks that left their worker", round(moved / (rows.memory_usage().sum() / n_parts)))
     show("MB in the rows", rows.memory_usage().sum() / 1e6)
     show(
         "Largest relative difference from one process",

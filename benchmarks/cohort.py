@@ -51,9 +51,11 @@ def fastest(call: Callable[[], object], budget: float = 5.0) -> tuple[float, obj
     return min(times), result
 
 
-def in_child(command: Sequence[object]) -> list[float]:
+def in_child(command: Sequence[object], limit: float | None = None) -> list[float]:
     """Run a command, and return the numbers on its last line."""
-    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True, timeout=limit
+    )
     return [float(word) for word in done.stdout.splitlines()[-1].split()]
 
 

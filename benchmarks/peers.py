@@ -39,6 +39,7 @@ JOBS = {
     "clustered": {"R coxph": 1e-6, "R mets": 0.02, "PyPI survival": 1e-6, "lifelines": 0.02},
     "rows": {"R tmerge": 0.0},
 }
+LIMIT = 150  # seconds
 TITLES = {
     "gamma": ("Gamma frailty", "Carryover", "Its error"),
     "clustered": ("No frailty, clustered errors", "Carryover", "Its error"),
@@ -106,10 +107,16 @@ def compare(job: str, n_subjects: int, whole_days: bool, with_peers: bool) -> No
             rows.to_csv(folder / "rows.csv", index=False)
         own = None
         for program, tolerance in {"agcarry": 0.0, **(JOBS[job] if with_peers else {})}.items():
+            if program == "lifelines" and not whole_days:
+                continue  # it passes over every row for each distinct time
             if (arguments := command(program, job, folder)) is None:
                 show(f"{n_subjects:,}", clock, program, "not installed", "", "", "", "")
                 continue
-            seconds, peak, first, second = in_child(arguments)
+            try:
+                seconds, peak, first, second = in_child(arguments, LIMIT)
+            except subprocess.TimeoutExpired:
+                show(f"{n_subjects:,}", clock, program, f"stopped at {LIMIT}", "", "", "", "")
+                continue
             own = own or (seconds, first)
             numbers = (f"{x:,.0f}" if job == "rows" else f"{x:.6f}" for x in (first, second))
             show(
@@ -125,13 +132,12 @@ def compare(job: str, n_subjects: int, whole_days: bool, with_peers: bool) -> No
                 raise SystemExit(f"{program} and agcarry disagree: {first} against {own[1]}")
 
 
-def run(smoke: bool) -> None:
-    sizes = {"gamma": (1_000, 10_000), "clustered": (100_000,), "rows": (100_000,)}
-    for job, (title, *numbers) in TITLES.items():
-        heading(title, "Subjects", "Times", "Program", "Seconds", "Ratio", "Peak GB", *numbers)
-        for n_subjects in (200,) if smoke else sizes[job]:
-            for whole_days in (True,) if smoke else (True, False):
-                compare(job, n_subjects, whole_days, with_peers=not smoke or job == "rows")
+def run(job: str, smoke: bool) -> None:
+    title, *numbers = TITLES[job]
+    heading(title, "Subjects", "Times", "Program", "Seconds", "Ratio", "Peak GB", *numbers)
+    for n_subjects in (200,) if smoke else (1_000, 10_000) if job == "gamma" else (100_000,):
+        for whole_days in (True,) if smoke else (True, False):
+            compare(job, n_subjects, whole_days, with_peers=not smoke or job == "rows")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ lifelines. Needs Linux, for peak memory.
 
 import argparse
 import platform
+from functools import partial
 
 import cluster
 import peers
@@ -13,7 +14,7 @@ import scale
 from joblib import cpu_count
 
 PARTS = {
-    "peers": peers.run,
+    **{job: partial(peers.run, job) for job in peers.JOBS},
     "scale": scale.run,
     "largest": scale.run_largest,
     "cluster": cluster.run,

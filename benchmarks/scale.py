@@ -29,7 +29,11 @@ def fit(rows: object, n_jobs: int | None = None) -> ac.AndersenGillFitter:
 def measure(n_subjects: int, whole_days: bool) -> tuple[float, ...]:
     rows = expand(history(n_subjects, whole_days))
     size = rows.memory_usage().sum()
-    two, one = (fastest(lambda n=n: fit(rows, n).converged_, 15)[0] for n in (2, 1))
+    # In turns, so that a slow spell of the machine falls on both.
+    turns: list[list[float]] = []
+    while len(turns) < 8 and sum(map(sum, turns)) < 40:
+        turns.append([fastest(lambda n=n: fit(rows, n).converged_, 1e-9)[0] for n in (1, 2)])
+    one, two = map(min, zip(*turns, strict=True))
     tracemalloc.start()
     if not fit(rows, 2).converged_:
         raise SystemExit("The fit did not converge.")
