@@ -39,9 +39,9 @@ class State:
     """What a block keeps of the last point, for its S subjects."""
 
     token: bytes
-    risk: Floats  # each row's exp(x'b + offset)
     terms: FrailtyTerms
     # Under drift the rest would be large, so it is worked out again where it is needed.
+    risk: Floats | None = None  # each row's exp(x'b + offset)
     totals: Matrix | None = None  # (S, 1 + p): R, and its gradient in the coefficients, unweighted
     exposure: Exposure | None = None
 
@@ -88,9 +88,14 @@ class Block(LinkedRows):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_state": None}
 
+    def risk_at(self, point: Point, state: State) -> Floats:
+        return self.risk(point) if state.risk is None else state.risk
+
     def exposure_at(self, point: Point, state: State | None = None) -> Exposure:
         state = state or self.at(point)
-        exposure = state.exposure or self._exposure_from(self._entries(point, state.risk))
+        exposure = state.exposure or self._exposure_from(
+            self._entries(point, self.risk_at(point, state))
+        )
         state.exposure = None if state.totals is None else exposure
         return exposure
 
@@ -126,12 +131,12 @@ class Block(LinkedRows):
         terms = point.frailty.by_slot(
             self.n_events, first_column(totals), point.theta, self.n_slots, **given
         )
-        state = State(point.token, risk, terms, totals, exposure)
+        state = State(point.token, terms, risk, totals, exposure)
         self._state = state
         if point.frailty.drifts:
             # A score test is to come if the rows carry facts. It can use all that is not projected.
             whole = self.rows.facts is not None and not projects
-            self._state = State(point.token, risk, terms if whole else terms.slimmed())
+            self._state = State(point.token, terms if whole else terms.slimmed())
         return state, totals, expected
 
     def _multipliers(self, terms: FrailtyTerms) -> Floats | None:
@@ -149,7 +154,8 @@ class Block(LinkedRows):
     def evaluate(self, point: Point) -> Derivatives:
         """Return every derivative but the second in the baseline, which ``couple`` applies."""
         state, totals, expected = self.forward(point)
-        risk, terms, p, q = state.risk, state.terms, len(point.coef) - 1, len(point.theta)
+        risk, terms = self.risk_at(point, state), state.terms
+        p, q = len(point.coef) - 1, len(point.theta)
         if (multiplier := self._multipliers(terms)) is not None:
             expected *= multiplier
         # How each subject's mean frailty falls with the coefficients, and rises with theta.
@@ -188,7 +194,7 @@ class Block(LinkedRows):
         own = self.exposure_at(point, state)
         entries = own.by_slot.data
         if multiplier is not None:
-            entries = self._entries(point, state.risk * multiplier)
+            entries = self._entries(point, self.risk_at(point, state) * multiplier)
         by_grid = as_dense(summed(self._from_grid(entries, self._row_edges), self.x))
         if lowered is not None:
             taken = as_dense(summed(own.transposed, lowered))
@@ -265,10 +271,8 @@ class Block(LinkedRows):
     def scores(self, point: Point, directions: Directions) -> Floats:
         """Return each subject's weighted score in the given directions."""
         state, links, events = self.at(point), self._links, self.rows.weighted_events()
-        multiplier = self._multipliers(state.terms)
-        entries = self._entries(
-            point, state.risk if multiplier is None else state.risk * multiplier
-        )
+        risk, multiplier = self.risk_at(point, state), self._multipliers(state.terms)
+        entries = self._entries(point, risk if multiplier is None else risk * multiplier)
         cumulative = at_points(point.cumulative, self.points)
         totals = self.by_subject(self._to_grid(entries, self._row_edges) @ cumulative, self.x)
         exposure = self._to_grid(entries, self._subject_edges)

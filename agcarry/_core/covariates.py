@@ -140,7 +140,9 @@ class Wide(Record):
 Matrix = Floats | Wide
 
 
-def standardised(columns: Sequence[Any], n_rows: int, centre: Floats, scale: Floats) -> Matrix:
+def standardised(
+    columns: Sequence[Any], n_rows: int, centre: Floats, scale: Floats, dtype: Any = float
+) -> Matrix:
     """Return the covariates, centred and scaled, after a column of ones."""
     plain, held, matrix = _split(columns)
     x = np.empty((len(plain) + 1, n_rows))
@@ -148,9 +150,9 @@ def standardised(columns: Sequence[Any], n_rows: int, centre: Floats, scale: Flo
     for out, k in zip(x[1:], plain, strict=True):
         np.subtract(columns[k], centre[k], out=out)
         out /= scale[k]
-    x = np.ascontiguousarray(x.T)
     if matrix is None:
-        return x
+        return np.ascontiguousarray(x.T, dtype)
+    x = np.ascontiguousarray(x.T)
     matrix.data = matrix.data / scale[held][matrix.indices]
     return Wide(x, matrix, (centre / scale)[held], np.r_[0, 1 + plain, 1 + held])
 

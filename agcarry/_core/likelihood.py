@@ -43,6 +43,9 @@ _RIDGE = 1e-9
 _WIDE, _ABSURD = 14.0, 50.0
 # Fewer rows are fitted in far less time than it takes to load the compiled loops.
 COMPILED_ROWS = 150_000
+# From this many rows a drifting fit keeps its covariates in single precision, to save a fifth of its
+# memory. That moves a coefficient by far less than the rule for stopping such a fit allows.
+SINGLE_FROM = 10_000_000
 CANCELLATION = 1e8  # beyond this, running sums keep fewer than eight digits
 _SHORT_GRID = 1500  # up to this many points, a matrix over the grid is small beside a block
 
@@ -75,8 +78,9 @@ def _log_span(of_offset: float, counts: Counts) -> float:
     return of_offset + (np.log(counts.weights.most / counts.weights.least) if counts.weights else 0)
 
 
-def _block(rows: RiskRows, centre: Floats, scale: Floats, *links: Any) -> Block:
-    return Block(rows.times(), standardised(rows.columns, len(rows.stop), centre, scale), *links)
+def _block(rows: RiskRows, centre: Floats, scale: Floats, dtype: Any, *links: Any) -> Block:
+    x = standardised(rows.columns, len(rows.stop), centre, scale, dtype)
+    return Block(rows.times(), x, *links)
 
 
 @dataclass(frozen=True)
@@ -119,10 +123,11 @@ class Likelihood:
         assert baseline is not None
         if _log_span(high[-1] - low[-1], counts) > _WIDE:
             baseline = baseline.guarded()
+        dtype = np.float32 if model.frailty.drifts and counts.n_rows >= SINGLE_FROM else float
         return cls(
             model,
             baseline,
-            rows.into(_block, centre, scale, baseline, model.frailty.has_slots),
+            rows.into(_block, centre, scale, dtype, baseline, model.frailty.has_slots),
             centre,
             scale,
             counts,

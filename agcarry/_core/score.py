@@ -198,7 +198,8 @@ class _OnBlock:
         stratum = None if rows.stratum is None else rows.stratum[row]
         links = baseline.link(RiskRows(row, start, stop, event, stratum))
         self.points, local = touched(links.point, baseline.n_grid)
-        entries = scaled(links.values(point.shapes), self.state.risk[row]).reshape(local.shape)
+        risk = block.risk_at(point, self.state)[row]
+        entries = scaled(links.values(point.shapes), risk).reshape(local.shape)
         size = baseline.n_grid if self.points is None else len(self.points)
         self.exposure, self.seen = link_matrix(local, entries, size), event.astype(float)
         if trend is None:

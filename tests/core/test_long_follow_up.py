@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcarry as ac
-from agcarry._core import partitions
+from agcarry._core import likelihood, partitions
 from agcarry._core.frailty import drift
 from agcarry._core.likelihood import Likelihood
 from agcarry._fits import resolution, sample_start
@@ -142,3 +142,15 @@ def test_dask_draws_the_same_sample(mixed, monkeypatch):
     rows = intervals(mixed[0]).query("stop <= 900")
     with pytest.importorskip("dask").config.set(scheduler="synchronous"):
         assert_allclose(table(dd.from_pandas(rows, npartitions=3)), table(rows), rtol=1e-6)
+
+
+def test_single_precision_for_huge_cohorts_changes_next_to_nothing(mixed, monkeypatch):
+    history = mixed[0]
+    fitter = ac.AndersenGillFitter(frailty="flexible", calendar=True, drift=True)
+    want = fitter.fit(history, delta=30).summary.iloc[:, :3]
+    monkeypatch.setattr(likelihood, "SINGLE_FROM", 0)
+    monkeypatch.setattr(drift, "COMPILED_FROM", 0)
+    fit = fitter.fit(history, delta=30)
+    assert {block.x.dtype.name for block in fit._estimate.likelihood.blocks.items} == {"float32"}
+    assert_allclose(fit.summary.iloc[:, :3], want, atol=1e-5)
+    assert fit.check_event_counts(history)["observed"].sum() == history.n_events

@@ -19,6 +19,8 @@ from agcarry._core.frailty.nodes import log_emission
 from agcarry._core.frailty.patterns import Patterns
 from agcarry._typing import Floats
 
+TOGETHER = 96  # subjects that the compiled loops work on at once
+
 
 class ChainSums(NamedTuple):
     """Derivatives of the log of the sum over paths, in which ``Moves.matrix`` makes each step."""

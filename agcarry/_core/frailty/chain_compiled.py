@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agcarry._core.frailty.chain import ChainSums
+from agcarry._core.frailty.chain import TOGETHER, ChainSums
 from agcarry._core.frailty.moves import Moves
 from agcarry._core.frailty.patterns import Patterns
 from agcarry._core.jit import compiled, exp_in_place
 from agcarry._typing import Floats, Ints
 
-_WIDEST, _VECTOR = 96, 8  # subjects that are worked on together, and in one instruction
+_VECTOR = 8  # subjects in one instruction
 
 
 class _Steps(NamedTuple):
@@ -97,7 +97,7 @@ def event_sums(
 
 def _room(shapes: list[tuple[int, ...]], size: int) -> list[Floats]:
     """Make arrays with a last axis for subjects, in which no vector straddles a cache line."""
-    width = -(-size // (-(-size // _WIDEST) * _VECTOR)) * _VECTOR
+    width = -(-size // (-(-size // TOGETHER) * _VECTOR)) * _VECTOR
     ends = list(accumulate(width * prod(shape) for shape in shapes))
     memory = np.empty(ends[-1] + _VECTOR)
     parts = np.split(memory[-memory.ctypes.data % 64 // 8 :], ends)

@@ -241,7 +241,7 @@ class Drift(Frailty):
             directions = min(len(back), short) + self.size
             room = 16 + width * _BATCH // (directions * len(self.static.log_v))
             if compiled:
-                room = max(_CELLS_AT_ONCE // len(back) // 96, 1) * 96
+                room = max(_CELLS_AT_ONCE // len(back) // chain.TOGETHER, 1) * chain.TOGETHER
                 room = min(room, max(_MOST_AT_ONCE // len(back), 8))
             some = waiting[:room]
             if len(back) > SHORT * width:  # a projected history never goes with a whole one

@@ -83,7 +83,7 @@ class Patterns(NamedTuple):
 
             size, n_covariates, _ = self.covariates.shape
             out = np.zeros((size, n_covariates + self.n_stretches, by_slot.shape[1]))
-            gather(self.slots, self.stretch, self.covariates, np.ascontiguousarray(by_slot), out)
+            gather(*self._with_room(by_slot), out)
             return out
 
         def plain() -> Floats:
@@ -99,13 +99,18 @@ class Patterns(NamedTuple):
         def fast() -> None:
             from agcarry._core.frailty.patterns_compiled import spread
 
-            spread(self.slots, self.stretch, self.covariates, np.ascontiguousarray(by_pattern), out)
+            spread(*self._with_room(by_pattern), out)
 
         def plain() -> None:
             own = by_pattern if self.are_slots else self.projection().swapaxes(1, 2) @ by_pattern
             out[self.slots] = own
 
         compiled_or(fast, plain, when=compiled)
+
+    def _with_room(self, columns: Floats) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        _, n_covariates, n_slots = self.covariates.shape
+        room = np.empty((columns.shape[-1] + n_covariates, n_slots))
+        return self.slots, self.stretch, self.covariates, np.ascontiguousarray(columns), room
 
     def of_all_slots(self, covariance: Floats) -> Floats:
         """Turn a covariance along the patterns into the (S, C, C) one that it stands for."""
