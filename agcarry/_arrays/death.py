@@ -13,7 +13,7 @@ import numpy as np
 from agcarry._arrays.expansion import Expansion
 from agcarry._arrays.terms import Facts, OfSegments
 from agcarry._core.counts import Counts
-from agcarry._core.problem import RiskRows
+from agcarry._core.problem import RiskRows, joined
 from agcarry._errors import DataError, spelled
 from agcarry._history.ordering import lasts
 from agcarry._history.timeline import Timeline
@@ -78,15 +78,6 @@ def until_death(timeline: Timeline) -> Timeline:
         episodes=replace(episodes, resolved=resolved, returned=returned),
         segments=replace(segments, at_risk=at_risk),
     )
-
-
-def joined(blocks: Sequence[RiskRows]) -> RiskRows:
-    def together(values: Sequence[Any]) -> Any:
-        if isinstance(values[0], tuple):
-            return tuple(map(np.concatenate, zip(*values, strict=True)))
-        return None if values[0] is None else np.concatenate(values)
-
-    return RiskRows(**{name: together([vars(b)[name] for b in blocks]) for name in vars(blocks[0])})
 
 
 def stacked(events: RiskRows, deaths: RiskRows, n_strata: int) -> tuple[RiskRows, Ints]:

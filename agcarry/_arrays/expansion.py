@@ -10,11 +10,12 @@ import pandas as pd
 from agcarry._arrays.builder import Intervals
 from agcarry._arrays.calendar import CELL, Calendar
 from agcarry._arrays.pieces import Pieces
-from agcarry._arrays.terms import PriorEvents, Term, with_values
+from agcarry._arrays.terms import PriorEvents, Term, prior_events, with_values
 from agcarry._arrays.window_limits import check_fit, check_table
-from agcarry._arrays.windows import Windows, outcome_counts, outcome_events
-from agcarry._core.problem import RiskRows
+from agcarry._arrays.windows import Windows, outcome_counts, outcome_events, without_events
+from agcarry._core.problem import RiskRows, joined
 from agcarry._errors import DataError
+from agcarry._history.assemble import take_rows
 from agcarry._history.ordering import firsts
 from agcarry._history.subset import timeline_with_types
 from agcarry._history.timeline import Segments, Timeline
@@ -34,6 +35,8 @@ class Expansion(Record):
     watched: Term | None = None  # it is left out, and the rows carry its facts for a score test
     step: float = 0.0  # a row that ends in an event ends half of this early
     index_events: bool = False  # an episode before a subject's time at risk tells of their frailty
+    cases_only: bool = False  # rows are for subjects with an event, and their eventless courses too
+    most_events: int | None = None  # a subject's rows end at this event, as no later one was kept
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -65,7 +68,13 @@ class Expansion(Record):
 
     def followed(self, timeline: Timeline) -> Bools:
         """Flag the segments that make rows."""
-        return timeline.segments.at_risk
+        if self.most_events is None:
+            return timeline.segments.at_risk
+        return timeline.segments.at_risk & (prior_events(timeline) < self.most_events)
+
+    def unselected(self) -> Self:
+        """Return it for subjects who were not recorded as the fitted ones were."""
+        return replace(self, cases_only=False, most_events=None)
 
     def _endings(self, timeline: Timeline) -> tuple[Bools, Ints | None]:
         """Flag the segments that end in an event, and count those if any has several."""
@@ -87,7 +96,8 @@ class Expansion(Record):
         """Guess each subject's number of rows, without making them."""
         subjects, steps = timeline.subjects, [term.usual_step for term in self.terms]
         segments = np.bincount(timeline.segments.subject, minlength=len(subjects.ids))
-        return segments + (subjects.exit - subjects.entry) / min(steps, default=np.inf)
+        rows = segments + (subjects.exit - subjects.entry) / min(steps, default=np.inf)
+        return rows * (1 + self.cases_only)
 
     def count_rows(self, timeline: Timeline) -> int:
         timeline = self.prepared(timeline)
@@ -97,8 +107,26 @@ class Expansion(Record):
         """Return the time at risk with the wanted columns, and the segment of each row."""
         timeline = self.prepared(timeline)
         check_fit(timeline, self.windows)
-        whole, kept = self.needing(wanted, timeline.covariates), self.followed(timeline)
-        pieces, columns, count = whole.pieces(timeline, kept)
+        if not self.cases_only:
+            return self._intervals(timeline, wanted, self.followed(timeline))
+        subject = timeline.segments.subject
+        cases = (np.bincount(subject, outcome_events(timeline, self.outcome)) > 0)[subject]
+        (first, one), (second, other) = (
+            self._intervals(course, wanted, self.followed(course) & cases)
+            for course in (without_events(timeline, self.outcome), timeline)
+        )
+        if second.rows.count is not None:
+            first = replace(first, rows=replace(first.rows, count=np.zeros(len(one), np.intp)))
+        rows, table = joined([first.rows, second.rows]), pd.concat([first.table, second.table])
+        rows = replace(rows, eventless=np.arange(len(table)) < len(one))
+        order = np.argsort(rows.subject, kind="stable")
+        both = replace(first, rows=rows.take(order), table=take_rows(table, order))
+        return both, np.append(one, other)[order]
+
+    def _intervals(
+        self, timeline: Timeline, wanted: Sequence[Any], kept: Bools
+    ) -> tuple[Intervals, Ints]:
+        pieces, columns, count = self.needing(wanted, timeline.covariates).pieces(timeline, kept)
         segment, subject = pieces.row, timeline.segments.subject[pieces.row]
         rows = RiskRows(subject, pieces.start, pieces.stop, pieces.event, count=count)
         rows = replace(rows, slot=columns.pop(CELL, None))

@@ -123,7 +123,7 @@ class RowReader(Record):
     def _table(self, data: Any) -> pd.DataFrame:
         own = self.expansion or Expansion()
         in_tables = all(isinstance(term, Windows | PriorEvents) for term in own.terms)
-        if own.step or own.index_events or not in_tables:
+        if own.step or own.index_events or own != own.unselected() or not in_tables:
             raise TypeError("This fit cut its own rows, which a table lacks. Give a History.")
         return as_frame(data, what="rows")
 
@@ -177,6 +177,9 @@ class RowReader(Record):
         position = latest(np.cumsum(firsts(lines.row)) - 1, lines.start, segment, rows.start)
         episodes = expansion.prepared(timeline).episodes
         returned = np.append(episodes.returned, -np.inf)[timeline.segments.episode[segment]]
+        if rows.eventless is not None:
+            own = np.append(episodes.counted, False)[timeline.segments.episode[segment]]
+            returned[rows.eventless & own] = -np.inf
         ids = timeline.subjects.ids[rows.subject[firsts(rows.subject)]].rename("id")
         given = GivenRows(rows, self.labels, ids, index, position, returned)
         return replace(given, prior=prior_events(timeline)[segment]) if named else given
@@ -206,7 +209,7 @@ class RowReader(Record):
         """Return the rows at risk, and the segment that each lies in."""
         if self.expansion is not None and given is not None:
             raise ValueError("This fit knows its own windows. Leave transformer out.")
-        return self.rows(timeline, self.expansion or self._checked(given, timeline))
+        return self.rows(timeline, (self.expansion or self._checked(given, timeline)).unselected())
 
     def _checked(self, given: Expansion | None, timeline: Timeline) -> Expansion:
         """Return a transformer's expansion, if it can have made the fitted rows."""

@@ -13,6 +13,7 @@ from agcarry._arrays.terms import Facts, Term
 from agcarry._choices import WINDOW_ORIGINS
 from agcarry._errors import DataError, Message, bad_option, check_choice, option, spelled
 from agcarry._history.timeline import Timeline
+from agcarry._simulation.replicates import free_segments, modelled_episodes
 from agcarry._tables.durations import as_days
 from agcarry._typing import Bools, Floats, Ints
 
@@ -144,6 +145,27 @@ def outcome_counts(timeline: Timeline, outcome: object) -> Ints | None:
         return None
     counts = timeline.event_counts(_outcome_codes(timeline, outcome))
     return counts if (counts > 1).any() else None
+
+
+def without_events(timeline: Timeline, outcome: object) -> Timeline:
+    """Return the same segments as they would be if no event of the chosen types had come."""
+    codes = _outcome_codes(timeline, outcome)
+    gone = modelled_episodes(timeline, None if codes is None else tuple(codes))
+    episodes, segments, others = timeline.episodes, timeline.segments, timeline.companions
+    number = np.cumsum(~gone) - 1  # of the latest episode that is left
+    latest = np.append(number, -1)[segments.episode]
+    latest[np.append(episodes.subject[~gone], -1)[latest] != segments.subject] = -1
+    event = segments.event.copy()
+    event[segments.event] = ~gone[episodes.counted]
+    return replace(
+        timeline,
+        episodes=episodes.take(~gone),
+        segments=replace(
+            segments, event=event, at_risk=free_segments(timeline, gone), episode=latest
+        ),
+        companions=others
+        and replace(others, episode=number[others.episode]).take(~gone[others.episode]),
+    )
 
 
 def window_openings(timeline: Timeline, windows: Windows) -> Iterator[Floats]:

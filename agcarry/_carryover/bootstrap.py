@@ -48,6 +48,7 @@ def check_drawable(model: Description, cohort: Cohort) -> None:
     own = " or ".join(name for term in model.terms for name in term.names)
     for asked, what in (
         (model.calendar or model.drift, naming("{calendar=True} or {drift=True}")),
+        (model.cases_only, naming("{cases_only=True}")),
         (model.death is not None, naming("{joint=True}")),
         (model.sampling.robust, naming("{weights_col} or {cluster_col}")),
         (

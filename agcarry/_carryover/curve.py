@@ -162,6 +162,7 @@ def carryover_curve(
     ties: str = "breslow",
     calendar: bool = False,
     drift: bool = False,
+    cases_only: bool = False,
     joint: bool = False,
     death_formula: str | None = None,
     window_from: str = "return",
@@ -195,7 +196,7 @@ def carryover_curve(
         taken to come in the middle of it. Ties then do not pass for carryover.
     strata, weights_col, cluster_col, window_from, outcome, alpha, n_jobs
         As in :func:`carryover_test`.
-    frailty, baseline, calendar, drift
+    frailty, baseline, calendar, drift, cases_only
         As in :func:`carryover_test`. For drift, ``max_time`` takes the place of the window.
     joint, death_formula
         As in :func:`carryover_test`. The hazard of death has one window, of ``max_time``, and its
@@ -227,7 +228,7 @@ def carryover_curve(
     _check_shape(shape, df, cumulative)
     if len(lengths := window_lengths(max_time, "max_time")) > 1:
         raise bad_option("max_time", "be one length of time", max_time)
-    model = Description.of(frailty, baseline, ties, midpoint=True, calendar=calendar, drift=drift)
+    model = Description.of(frailty, baseline, ties, midpoint=True, calendar=calendar, drift=drift, cases_only=cases_only)
     model = model.with_windows(Windows(lengths, window_from)).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )

@@ -168,6 +168,7 @@ def carryover_profile(
     ties: str = "breslow",
     calendar: bool = False,
     drift: bool = False,
+    cases_only: bool = False,
     joint: bool = False,
     death_formula: str | None = None,
     sensitivity: bool = True,
@@ -200,7 +201,7 @@ def carryover_profile(
         As in :func:`carryover_test`.
     weights_col, cluster_col, calendar, drift, sensitivity, alpha, n_boot, seed, n_jobs, progress
         As in :func:`carryover_test`.
-    joint, death_formula
+    cases_only, joint, death_formula
         As in :func:`carryover_test`.
     on_missing : {"raise", "drop"}
         With "drop", leave out each subject who lacks a value that the model needs while at risk,
@@ -226,7 +227,7 @@ def carryover_profile(
     """
     check_choice("scores_only", scores_only, (False, True))
     windows = Windows(window_lengths(deltas, "deltas", sort=True), window_from, nested=True)
-    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift)
+    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only)
     model = model.with_windows(windows).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )

@@ -120,6 +120,7 @@ def carryover_test(
     ties: str = "breslow",
     calendar: bool = False,
     drift: bool = False,
+    cases_only: bool = False,
     joint: bool = False,
     death_formula: str | None = None,
     sensitivity: bool = True,
@@ -164,6 +165,9 @@ def carryover_test(
         Allow for seasons, trends and waves that all subjects share. It needs true dates.
     drift : bool
         Let each subject's frailty change slowly. ``fit.drift_time_scale_`` says how slowly.
+    cases_only : bool
+        The data hold only subjects who had an event, so condition on that. The lower lines of the
+        sensitivity table do so by themselves where the counts show it.
     joint : bool
         Model death too, as :class:`JointFrailtyFitter` does, on every line of the sensitivity
         table. ``fit`` is then such a fit.
@@ -215,7 +219,7 @@ def carryover_test(
     (True, True)
     """
     windows = Windows(window_lengths(delta), window_from, by_type)
-    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift)
+    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only)
     model = model.with_windows(windows).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )

@@ -135,6 +135,7 @@ class Specification(Record):
             "ties": model.ties,
             "calendar": model.calendar,
             "drift": model.drift,
+            "cases_only": model.cases_only,
             "joint": model.death is not None,
             "death_formula": model.death.formula if model.death else None,
             "offset": list(labels.design.offsets),
@@ -168,9 +169,10 @@ class Specification(Record):
 
 
 def _check_appendix(model: Description) -> None:
-    for asked, name in ((model.drift, "{drift=True}"), (model.death, "{joint=True}")):
+    barred = {"drift": model.drift, "joint": model.death, "cases_only": model.cases_only}
+    for name, asked in barred.items():
         if asked:
-            raise ValueError(naming(f"{{method='appendix'}} cannot be used with {name}."))
+            raise ValueError(naming(f"{{method='appendix'}} cannot be used with {{{name}=True}}."))
     if model.sampling.robust:
         raise ValueError(
             naming("{method='appendix'} has no robust variance, so it cannot be used with ")

@@ -5,6 +5,7 @@ Lawless (2012) writes out the score and information of the carryover coefficient
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from agcarry._core.covariates import (
     summed,
 )
 from agcarry._core.frailty.base import Extremes, FrailtyTerms
+from agcarry._core.frailty.cases import case_scores, case_terms
 from agcarry._core.frailty.patterns import SHORT
 from agcarry._core.grid import (
     OnGrid,
@@ -128,7 +130,8 @@ class Block(LinkedRows):
         if projects := point.frailty.drifts and self.n_slots.max(initial=0) > SHORT:
             along = some_columns(totals, self._changing)
             given["along"] = along if added is None else np.hstack([along, added])
-        terms = point.frailty.by_slot(
+        cases = self.rows.eventless is not None
+        terms = (partial(case_terms, point.frailty) if cases else point.frailty.by_slot)(
             self.n_events, first_column(totals), point.theta, self.n_slots, **given
         )
         state = State(point.token, terms, risk, totals, exposure)
@@ -291,8 +294,10 @@ class Block(LinkedRows):
 
     def frailty_scores(self, point: Point) -> Floats:
         """Return each subject's unweighted score for theta."""
-        expected = first_column(self.totals_at(point))
-        return point.frailty.subject_scores(self.n_events, expected, point.theta, self.n_slots)
+        given = self.n_events, first_column(self.totals_at(point)), point.theta, self.n_slots
+        if self.rows.eventless is not None:
+            return case_scores(point.frailty, *given)
+        return point.frailty.subject_scores(*given)
 
     def subjects(self, point: Point) -> SubjectEstimates:
         state = self.at(point)
@@ -301,7 +306,7 @@ class Block(LinkedRows):
             first_column(self.totals_at(point)),
             state.terms.mean / np.repeat(self.n_slots, self.n_slots),
         )
-        return SubjectEstimates(self.labels, *map(self.of_slots, sums))
+        return SubjectEstimates(self.labels, *(self.of_slots(x * self.true_slots()) for x in sums))
 
     def extremes(self, point: Point) -> Extremes:
         return Extremes.of(*self.subjects(point)[1:3])

@@ -1,7 +1,7 @@
 """The size of the data, and the scale of their case weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -32,10 +32,14 @@ class Counts(Record):
     weights: CaseWeights | None = None
     several: bool = False  # some row ends in more than one event
     squares: float = 0.0  # the sum over rows of their weighted events, squared
+    cases_only: bool = False  # the likelihood is conditional on each subject having an event
 
     @classmethod
     def of(cls, rows: RiskRows) -> Self:
         """Count one block."""
+        if rows.eventless is not None:
+            true = replace(rows, columns=(), facts=None, eventless=None).take(~rows.eventless)
+            return replace(cls.of(true), cases_only=True)
         n_rows, w = len(rows.stop), rows.weight
         changes = rows.subject[1:] != rows.subject[:-1]
         n_events = int(np.count_nonzero(rows.event) if rows.count is None else rows.count.sum())
@@ -81,6 +85,7 @@ class Counts(Record):
             weights,
             any(block.several for block in blocks),
             sum(block.squares for block in blocks),
+            any(block.cases_only for block in blocks),
         )
 
     @property

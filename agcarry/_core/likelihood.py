@@ -94,7 +94,15 @@ class Likelihood:
     offset_centre: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.model.frailty.shared and self.counts.weights and self.counts.weights.vary:
+        varying = self.counts.weights and self.counts.weights.vary
+        if self.counts.cases_only:
+            vars(self)["model"] = replace(self.model, frailty=self.model.frailty.for_cases())
+            if varying:
+                raise DataError(
+                    naming("With {cases_only=True} a weight belongs to the whole subject, and ")
+                    + "these change with time. Give each subject one weight."
+                )
+        if self.model.frailty.shared and varying:
             raise DataError(
                 "With a frailty a weight belongs to the whole subject, and these change with time. "
                 + naming("Give each subject one weight, or use {frailty=None}.")
@@ -259,8 +267,8 @@ class Evaluation:
 
     @cached_property
     def coupled(self) -> bool:
-        """Whether frailties tie the baseline's parameters to each other."""
-        return self.point.frailty.variance(self.at.theta) != 0
+        """Whether frailties, or conditioning, tie the baseline's parameters to each other."""
+        return self.likelihood.counts.cases_only or self.point.frailty.variance(self.at.theta) != 0
 
     @property
     def estimated(self) -> Ints:

@@ -24,7 +24,7 @@ from agcarry._core.grid import (
     touched,
 )
 from agcarry._core.problem import RiskRows
-from agcarry._typing import Floats, Ints
+from agcarry._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class LinkedRows:
     """The rows of some subjects, linked to the baseline.
 
     Rows are summed by frailty: that is by subject, or if the frailty ``has_slots`` by slot. A slot
-    may have no rows.
+    may have no rows. ``n_slots`` has an entry for each subject, or in a case series two.
 
     Sums that are linear in the rows take each row's own case weight, so without a frailty a
     subject's weight may change with time. The rest take the weight of the subject.
@@ -67,9 +67,10 @@ class LinkedRows:
     def __init__(self, rows: RiskRows, x: Matrix, baseline: Baseline, has_slots: bool) -> None:
         self.rows, self.x = rows, x
         n_rows = len(x)
-        changes = np.flatnonzero(rows.subject[1:] != rows.subject[:-1]) + 1
-        edges = np.concatenate([[0], changes, [n_rows]] if n_rows else [[0]])
-        self._firsts, self.n_slots = edges[:-1], np.ones(len(edges) - 1, dtype=np.intp)
+        edges = np.append(np.flatnonzero(rows.courses()), n_rows)
+        self._courses = 1 if rows.eventless is None else 2  # of each subject
+        self._firsts = edges[: -1 : self._courses]
+        self.n_slots = np.ones(len(edges) - 1, dtype=np.intp)
         if has_slots and n_rows:
             slot, self.n_slots = rows.slots()
             edges = np.append(0, np.cumsum(np.bincount(slot)))
@@ -79,7 +80,7 @@ class LinkedRows:
             counted = rows.events_by_slot(self.slot_of_rows(), len(edges) - 1).astype(np.intp)
         self._counted = counted.astype(np.min_scalar_type(counted.max(initial=0)))
         self._weight = None if rows.weight is None else rows.weight[self._firsts]
-        self._slot_weight = None if self._weight is None else np.repeat(self._weight, self.n_slots)
+        self._slot_weight = None if self._weight is None else self._weight.repeat(self._own_slots)
 
         links = baseline.link(rows)
         self.points, point = touched(links.point, baseline.n_grid)
@@ -94,6 +95,10 @@ class LinkedRows:
     def n_events(self) -> Floats:
         """Each slot's."""
         return self._counted.astype(float)
+
+    @property
+    def _own_slots(self) -> Ints:
+        return self.n_slots.reshape(-1, self._courses).sum(axis=1)
 
     @property
     def labels(self) -> Ints:
@@ -133,9 +138,13 @@ class LinkedRows:
 
     def of_slots(self, by_slot: Floats) -> Floats:
         """Add up each subject's slots."""
-        if len(by_slot) == len(self.n_slots):
+        if len(by_slot) == len(self._firsts):
             return by_slot
-        return np.add.reduceat(by_slot, np.cumsum(self.n_slots) - self.n_slots)
+        return np.add.reduceat(by_slot, np.cumsum(counts := self._own_slots) - counts)
+
+    def true_slots(self) -> Bools:
+        """Flag the slots that are not those of an eventless course."""
+        return np.repeat((np.arange(len(self.n_slots)) + 1) % self._courses == 0, self.n_slots)
 
     def weighted(self, by_slot: Any) -> Any:
         """Multiply each subject's lines by their case weight."""
@@ -159,7 +168,7 @@ class LinkedRows:
     @cached_property
     def _changing(self) -> Ints:
         """The covariates that change within a subject."""
-        return changing(self.x, np.flatnonzero(self.rows.subject[1:] == self.rows.subject[:-1]))
+        return changing(self.x, np.flatnonzero(~self.rows.courses()[1:]))
 
     def expected(self, point: Point, risk: Floats | None = None) -> Floats:
         """Return each row's expected events at frailty 1."""

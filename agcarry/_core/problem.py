@@ -1,7 +1,8 @@
 """What the core is given: at-risk rows as arrays, and the choice of model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +32,9 @@ class RiskRows(Arrays):
     cluster: Ints | None = None  # from 0, over all blocks; the same on all of a subject's rows
     count: Ints | None = None  # the events at the row's end, if any row has more than one
     index_event: Bools | None = None  # the subject came into the cohort by having an event
+    # In a case series, each subject's rows begin with the course that they would have had with no
+    # event, which this flags. See frailty.cases.
+    eventless: Bools | None = None
 
     def times(self) -> Self:
         """Copy all but the covariates, out of reach of later changes to the caller's table."""
@@ -49,13 +53,20 @@ class RiskRows(Arrays):
             self.n_events().astype(float) if self.weight is None else self.n_events() * self.weight
         )
 
-    def slots(self) -> tuple[Ints, Ints]:
-        """Number the slots of all subjects in turn. Return each row's, and each subject's count.
+    def courses(self) -> Bools:
+        """Flag the first row of each subject, and in a case series that of their true history."""
+        changes = self.subject[1:] != self.subject[:-1]
+        if self.eventless is not None:
+            changes |= self.eventless[1:] != self.eventless[:-1]
+        return np.append(True, changes)[: len(self.subject)]
 
-        A subject's slots run from that of their first row to that of their last, so some may have
-        no rows. Without ``slot`` each subject has one.
+    def slots(self) -> tuple[Ints, Ints]:
+        """Number the slots of all courses in turn. Return each row's, and each course's count.
+
+        A course's slots run from that of its first row to that of its last, so some may have no
+        rows. Without ``slot`` each course has one.
         """
-        first = np.append(True, self.subject[1:] != self.subject[:-1])[: len(self.subject)]
+        first = self.courses()
         steps = 0 if self.slot is None else np.diff(self.slot, prepend=0)
         number = np.cumsum(np.where(first, 1, steps)) - 1
         return number, np.diff(number[first], append=number[-1:] + 1)
@@ -68,8 +79,7 @@ class RiskRows(Arrays):
         """
         n = np.bincount(slot, self.n_events(), size).astype(float)
         if self.index_event is not None:
-            first = np.append(True, self.subject[1:] != self.subject[:-1])[: len(slot)]
-            n[slot[first & self.index_event]] += 1
+            n[slot[self.courses() & self.index_event]] += 1
         return n
 
     def weights_at(self, events: Ints) -> Floats | None:
@@ -82,6 +92,15 @@ class RiskRows(Arrays):
         """Return pieces of the rows. Only a piece that ends with its row can have its events."""
         count = None if self.count is None else self.count[parent] * event
         return replace(self.take(parent), start=start, stop=stop, event=event, count=count)
+
+
+def joined(blocks: Sequence[RiskRows]) -> RiskRows:
+    def together(values: Sequence[Any]) -> Any:
+        if isinstance(values[0], tuple):
+            return tuple(map(np.concatenate, zip(*values, strict=True)))
+        return None if values[0] is None else np.concatenate(values)
+
+    return RiskRows(**{name: together([vars(b)[name] for b in blocks]) for name in vars(blocks[0])})
 
 
 @dataclass(frozen=True)

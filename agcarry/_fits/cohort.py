@@ -13,10 +13,10 @@ from agcarry._arrays.fingerprint import RowFingerprint
 from agcarry._arrays.formula import formula_columns, mentions, with_terms
 from agcarry._arrays.from_rows import RowColumns
 from agcarry._arrays.sampling import Sampling
-from agcarry._arrays.windows import Windows, window_openings
+from agcarry._arrays.windows import Windows, outcome_events, window_openings
 from agcarry._core.partitions import InProcess, Partitions
 from agcarry._dask.detect import any_history
-from agcarry._errors import DataError, caution, naming
+from agcarry._errors import DataError, caution, counted, naming
 from agcarry._fits.description import Death, Description
 from agcarry._fits.missing import drop_missing
 from agcarry._fits.options import refuse_threads, thread_count
@@ -129,11 +129,26 @@ def prepared(
             f"The covariates {clash} have the names of terms that the model makes itself. "
             "Rename or drop them."
         )
+    if model.cases_only:
+        _warn_of_others(cohort, model.outcome)
     if model.death:
         if cohort.whole is None:
             raise ValueError(naming("{joint=True} needs a History in memory, not a Dask table."))
         model = replace(model, death=_with_own_terms(model.death, windows, timeline))
     return model, cohort, dropped
+
+
+def _count_others(timeline: Timeline, outcome: Any) -> int:
+    cases = timeline.segments.subject[outcome_events(timeline, outcome)]
+    return len(timeline.subjects.ids) - len(np.unique(cases))
+
+
+def _warn_of_others(cohort: Cohort, outcome: Any) -> None:
+    if others := sum(cohort.timelines.gather(_count_others, outcome)):
+        caution(
+            naming("{cases_only=True} leaves out ") + f"{counted(others, 'subject')} with no event "
+            "in their time at risk. If everyone who was followed is in the data, leave it out."
+        )
 
 
 def _complete(model: Description, history: Any, on_missing: str) -> tuple[Any, pd.DataFrame]:

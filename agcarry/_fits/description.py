@@ -59,15 +59,27 @@ class Description(Record):
     carryover: Term | None = None  # those windows, a curve's shape, or None to leave it out
     terms: tuple[Term, ...] = ()  # any others that the model works out for itself
     index_events: bool = False  # subjects who came in by an event are frailer than their source
+    cases_only: bool = False  # subjects were recorded only if they had an event
+    most_events: int | None = None  # and only this many of each subject's events were
     death: Death | None = None
     gaps: Gaps | None = None  # None for the study's clock
 
     def __post_init__(self) -> None:
-        for name in ("calendar", "drift", "midpoint"):
+        for name in ("calendar", "drift", "midpoint", "cases_only"):
             check_choice(name, getattr(self, name), (False, True))
         check_choice("robust", self.robust, (None, False, True))
         if self.drift:
             discretised(self.frailty)
+        if self.cases_only and self.frailty.conditional:
+            raise ValueError(
+                "Fixed effects condition on each subject's number of events already, so leave "
+                + naming("{cases_only=True} out.")
+            )
+        if self.cases_only and self.death:
+            raise ValueError(
+                naming("{cases_only=True} cannot be used with a model of death, since those who ")
+                + naming("died with no event were not recorded. Leave {joint=True} out.")
+            )
         if self.death and not self.frailty.size:
             raise ValueError(
                 naming("{joint=True} needs a frailty with a distribution, to share with death. ")

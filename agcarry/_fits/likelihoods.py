@@ -9,7 +9,7 @@ import numpy as np
 
 from agcarry._arrays.builder import Intervals, Labels, build
 from agcarry._arrays.calendar import Calendar, Cells
-from agcarry._arrays.death import OutOfRisk, UntilDeath, event_counts, joined, stacked
+from agcarry._arrays.death import OutOfRisk, UntilDeath, event_counts, stacked
 from agcarry._arrays.expansion import Expansion
 from agcarry._arrays.formula import formula_variables, mentions, read_terms, with_terms
 from agcarry._arrays.from_gaps import learn_gaps
@@ -23,7 +23,7 @@ from agcarry._core.baseline import Baseline
 from agcarry._core.frailty import Frailty
 from agcarry._core.likelihood import Likelihood
 from agcarry._core.partitions import InProcess, Partitions, block_ends, in_blocks
-from agcarry._core.problem import Model
+from agcarry._core.problem import Model, joined
 from agcarry._errors import DataError, message_of, naming
 from agcarry._fits.cohort import Cohort, RowTable
 from agcarry._fits.description import Description
@@ -51,6 +51,7 @@ def set_up(
     """Make the rows and their likelihood. They carry the facts of a ``watched`` term.
 
     By default that is the windows, if those are not in the model, so that they can be tested.
+    A drifting fit is costly to set up again, so its rows always carry them, for the later lags.
     """
     reader: Reader
     if isinstance(data, RowTable):
@@ -102,9 +103,11 @@ def events_rows(
         (*own, learnt.cells) if learnt.cells else own,
         model.outcome,
         cohort.types,
-        watched or (None if model.carryover is model.windows else model.windows),
+        watched or (None if model.carryover is model.windows and not model.drift else model.windows),
         cohort.recording_step if model.midpoint and model.baseline != "semiparametric" else 0.0,
         model.index_events,
+        model.cases_only,
+        model.most_events,
     )
     names = [name for term in own for name in term.names]
     return _built(model, cohort, expansion, (model.formula, model.strata), learnt.events, names)

@@ -10,13 +10,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcarry._arrays.death import joined
 from agcarry._core.block import Block
 from agcarry._core.covariates import as_dense
 from agcarry._core.likelihood import Likelihood, Parameters
 from agcarry._core.linked_rows import Point
 from agcarry._core.partitions import InProcess, in_blocks
-from agcarry._core.problem import Model, RiskRows
+from agcarry._core.problem import Model, RiskRows, joined
 from agcarry._core.solver import maximise
 from agcarry._typing import Bools, Floats, Ints
 

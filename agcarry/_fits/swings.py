@@ -18,7 +18,7 @@ def variance_in_stretches(likelihood: Likelihood, at: Parameters, n_strata: int)
     Return None unless that is plainly more than among whole histories. ``at`` is a fit without
     drift, and rows beyond the events' ``n_strata`` are for death.
     """
-    if not any(likelihood.blocks.gather(_has_long_history)):
+    if likelihood.counts.cases_only or not any(likelihood.blocks.gather(_has_long_history)):
         return None
     width = 1 + (len(likelihood.model.baselines) > n_strata)
     excess, scale = likelihood.total(_moments, likelihood.point(at), n_strata, width)

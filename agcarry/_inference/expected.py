@@ -85,7 +85,7 @@ def _tally(
     rows, size = fitted.rows, len(index)
     exposure, observed, expected = (
         np.bincount(group, values * fitted.weight * unit, size)[:size]
-        for values in (rows.stop - rows.start, fitted.events, fitted.expected)
+        for values in ((rows.stop - rows.start) * fitted.true, fitted.events, fitted.expected)
     )
     score = fitted.score((group[:, None] == np.arange(size)).astype(float))
     if not fitted.estimate.solution.finite:

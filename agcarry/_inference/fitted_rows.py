@@ -58,7 +58,8 @@ class FittedRows:
         self.weight = np.ones(len(x)) if rows.weight is None else rows.weight
         self.exposure = self.risk * (self._links @ here.point.cumulative)  # expected at frailty 1
         self.counts = self._block.of_slots(self._block.n_events)
-        self.totals = self.by_subject(self.exposure)
+        self.true = np.ones(len(x), dtype=bool) if rows.eventless is None else ~rows.eventless
+        self.totals = self.by_subject(self.exposure * self.true)
         self._check_values()
         self.frailty = np.repeat(self._block.at(here.point).terms.mean, self._block.lengths)
         self.expected = self.frailty * self.exposure

@@ -77,7 +77,7 @@ def gamma_misfit(gamma: Estimate) -> float:
     scores are skewed, so their variance is taken both from their squares and from the model, and
     the smaller statistic is kept. Weights and clusters enter the first, and scale the second.
     """
-    if not gamma.frailty_variance > 1e-3:
+    if gamma.likelihood.counts.cases_only or not gamma.frailty_variance > 1e-3:
         return 1.0
     likelihood, family, theta = gamma.likelihood, gamma.frailty, gamma.theta
     at = gamma.here.point, family, theta, gamma.robust

@@ -143,7 +143,7 @@ def variance_interval(estimate: Estimate, alpha: float) -> tuple[float, float]:
     inside, outside = phi, phi + (3 * se if 0 < se < 10 else 0.5)
     while excess(outside) < 0:
         inside, outside = outside, 4 * outside
-        if outside > _LARGEST_PHI:
+        if outside > min(_LARGEST_PHI, estimate.frailty.bounds[0][1]):
             return lower, np.inf
     return lower, brentq(excess, inside, outside, xtol=1e-10)
 

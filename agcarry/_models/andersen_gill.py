@@ -15,7 +15,7 @@ from agcarry._arrays.windows import optional_windows
 from agcarry._core.estimate import Estimate
 from agcarry._core.partitions import InProcess, Partitions
 from agcarry._dask.detect import is_dask_history
-from agcarry._errors import check_choice, option
+from agcarry._errors import check_choice, naming, option
 from agcarry._files.progress import shows_progress
 from agcarry._fits.cohort import RowTable
 from agcarry._fits.description import Description
@@ -53,6 +53,8 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         Take an event that is known only by its day, or by another step, to come in the middle of
         it, as the lower lines of the sensitivity table do. By default that is so with ``calendar``
         or ``drift``, and not otherwise.
+    cases_only : bool
+        The data hold only subjects who had an event, so condition on that. It needs a History.
     alpha : float
         Intervals have coverage ``1 - alpha``.
     n_jobs : int, optional
@@ -104,6 +106,7 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         calendar: bool = False,
         drift: bool = False,
         midpoint: bool | None = None,
+        cases_only: bool = False,
         alpha: float = 0.05,
         n_jobs: int | None = None,
     ) -> None:
@@ -113,6 +116,7 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         self.calendar = calendar
         self.drift = drift
         self.midpoint = midpoint
+        self.cases_only = cases_only
         self.alpha = alpha
         self.n_jobs = n_jobs
         self._description()
@@ -280,6 +284,11 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
         check_choice("by_subject", by_subject, (False, True))
         estimate, reader = self._estimate, self._fit.readers[0]
+        if self._fit.model.cases_only:
+            raise ValueError(
+                naming("A fit with {cases_only=True} cannot score other subjects. Compare such ")
+                + "fits by their AIC."
+            )
         assert isinstance(reader, RowReader)
         given = reader.new_rows(rows)
         return held_out.score(estimate, reader.labels, given, scoring_method, by_subject)
@@ -292,6 +301,7 @@ def _refuse_without_history(model: Description) -> None:
         (option("outcome"), model.outcome is not None),
         (option("calendar", True), model.calendar),
         (option("drift", True), model.drift),
+        (option("cases_only", True), model.cases_only),
         (option("midpoint", True), model.midpoint and model.baseline != "semiparametric"),
     ]
     if needy := [name for name, given in asked if given]:

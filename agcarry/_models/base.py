@@ -118,6 +118,7 @@ class BaseFitter(Stored, Generic[E]):
             "calendar": bool(model.calendar),
             "drift": bool(model.drift),
             "midpoint": bool(model.midpoint),
+            "cases_only": bool(model.cases_only),
             "delta": list(windows.edges) if windows else None,
             "window_from": windows.window_from if windows else None,
             "outcome": deepcopy(model.outcome),
@@ -169,6 +170,7 @@ class OnStudyClock(BaseFitter[E]):
     calendar = False
     drift = False
     midpoint: bool | None = None
+    cases_only = False
 
     def _description(self) -> Description:
         """Check the options, and return the model that they describe."""
@@ -177,7 +179,8 @@ class OnStudyClock(BaseFitter[E]):
         check_choice("midpoint", self.midpoint, (None, False, True))
         added = {"calendar": self.calendar, "drift": self.drift}
         midpoint = bool(self.calendar or self.drift) if self.midpoint is None else self.midpoint
-        return Description.of(self.frailty, self.baseline, self.ties, **added, midpoint=midpoint)
+        added |= {"midpoint": midpoint, "cases_only": self.cases_only}
+        return Description.of(self.frailty, self.baseline, self.ties, **added)
 
     def _settings(self) -> Settings:
         settings = super()._settings()
@@ -185,6 +188,8 @@ class OnStudyClock(BaseFitter[E]):
             settings["calendar"] = True
         if self.drift:
             settings["drift"] = True
+        if self.cases_only:
+            settings["cases_only"] = True
         if self.midpoint is not None:
             settings["midpoint"] = bool(self.midpoint)
         return settings
@@ -212,6 +217,7 @@ class OnStudyClock(BaseFitter[E]):
             "midpoint": None if usual else model.midpoint,
             "alpha": alpha,
         }
+        options |= {"cases_only": True} if model.cases_only else {}
         return cls(**options)._keep(fit, dropped)
 
 

@@ -45,7 +45,8 @@ def model_text(model: Model) -> str:
         form = f"piecewise-constant baseline cut at {' and '.join(map(amount, baseline))}"
     strata = f", strata by {' and '.join(model['strata'])}" if model["strata"] else ""
     shared = "fixed effects" if is_conditional(model) else f"{frailty or 'no'} frailty"
-    return f"{shared}, {form}{strata}"
+    cases = ", conditional on having an event" if model.get("cases_only") else ""
+    return f"{shared}, {form}{strata}{cases}"
 
 
 def errors_text(fit: Estimates) -> str:

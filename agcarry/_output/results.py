@@ -140,6 +140,7 @@ class Settings(_Options, total=False):
     calendar: bool
     drift: bool
     midpoint: bool
+    cases_only: bool
     first_baseline: str | list[float] | None
     pool_from: int | None
     frailty_power: float | None
@@ -155,6 +156,7 @@ class Model(_Options):
     n_clusters: int | None
     calendar: bool
     drift: bool
+    cases_only: NotRequired[bool]  # a curve from an older pickle lacks it
     alpha: float
     n_subjects: int
     n_events: int

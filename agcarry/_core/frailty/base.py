@@ -117,6 +117,10 @@ class Frailty(Record, ABC):
         lower, upper = np.reshape(self.bounds, (-1, 2)).T
         return (lower < theta) & (theta < upper)
 
+    def for_cases(self) -> Self:
+        """Return the family as a case series needs it."""
+        return self
+
     def with_variance(self, variance: float) -> Floats:
         """Return parameters with this variance, or near it, to start a fit or to simulate."""
         return np.full(self.size, float(variance))

@@ -96,6 +96,9 @@ class Drift(Frailty):
     def shifts(self) -> tuple[float | None, ...]:  # type: ignore[override]
         return (*self.static.shifts, 0.15)
 
+    def for_cases(self) -> Self:
+        return replace(self, static=self.static.for_cases())
+
     def moves(self, theta: Floats) -> Moves:
         weights = self.static.weights(theta[:-1])
         return Moves.of(self.static.log_v, weights, theta[-1], self.anywhere)

@@ -20,17 +20,20 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import gammaln, logsumexp, softmax, xlogy
 
 from agcarry._core.frailty.base import Extremes, Frailty, FrailtyTerms
 from agcarry._core.frailty.parametric import Gamma
-from agcarry._typing import Floats
+from agcarry._typing import Floats, Ints
 
 _SPLINE_TERMS = 8
 # Times the root of the expected events, this weighs half the integral of the spline's squared
 # second derivative. A heavier penalty smears a small group of heavy users, which lowers the test's
 # z; this rate of growth keeps that shift the same at every size. A lighter one only slows the fit.
 _SMOOTHING = 0.001
+# Cases say next to nothing of the weight at low frailties, which trades against the baseline's
+# level. A heavier penalty, and nodes that are placed for a modest variance, keep that ridge short.
+_SMOOTHING_AMONG_CASES, _PILOT_AMONG_CASES = 0.004, 3.0
 _STIFFNESS = 1.0  # the cost of bending a step by 1, in squared standard errors of the counts
 _HIGHEST_SPELL = 12.0  # of v, that the nodes reach whatever the counts
 _BATCH = 1 << 15  # subjects times nodes worked on at once, so that they stay in cache
@@ -111,10 +114,17 @@ class DiscreteGamma(Frailty):
     log_v: Floats = field(default_factory=lambda: np.empty(0))
     n_subjects: int = 0  # of the pilot, like the mean of its R
     typical_r: float = 1.0
+    among_cases: bool = False
 
     name = "gamma"
-    pilot = Gamma()
     negligible_gain = 1e-4
+
+    @property
+    def pilot(self) -> Frailty:  # type: ignore[override]
+        return Gamma().for_cases(_PILOT_AMONG_CASES) if self.among_cases else Gamma()
+
+    def for_cases(self) -> Self:
+        return self if self.among_cases else replace(self, among_cases=True)
 
     @cached_property
     def v(self) -> Floats:
@@ -187,6 +197,11 @@ class DiscreteGamma(Frailty):
         parts = (self._log_joint(n[k], r[k], log_w) for k in self._batches(len(n)))
         return np.concatenate([logsumexp(part, axis=0) for part in parts])
 
+    def subject_scores(self, n: Floats, r: Floats, theta: Floats, counts: Ints) -> Floats:
+        prior = self.weights(theta)
+        parts = (self._log_joint(n[k], r[k], prior.log_w) for k in self._batches(len(n)))
+        return np.concatenate([softmax(part, axis=0).T @ prior.slopes for part in parts])
+
     def terms(
         self, n: Floats, r: Floats, theta: Floats, weights: Floats | None = None
     ) -> FrailtyTerms:
@@ -254,7 +269,8 @@ class Flexible(DiscreteGamma):
         return ((-2.0, super().bounds[0][1]), *[(-np.inf, np.inf)] * _SPLINE_TERMS)
 
     def penalty(self, theta: Floats) -> tuple[float, Any, Any]:
-        weight = _SMOOTHING * np.sqrt(max(self.n_subjects * self.typical_r, 400))
+        weight = np.sqrt(max(self.n_subjects * self.typical_r, 400))
+        weight *= _SMOOTHING_AMONG_CASES if self.among_cases else _SMOOTHING
         ridge = np.append(0, np.full(_SPLINE_TERMS, weight))
         return float(ridge @ theta**2 / 2), ridge * theta, np.diag(ridge)
 
@@ -276,8 +292,10 @@ class Flexible(DiscreteGamma):
 
         The data fix that distribution closely and the weights only loosely, so the likelihood has
         a narrow ridge. It is straight in the weights but curved in theta, and a straight step in
-        theta would fall off it.
+        theta would fall off it. Cases alone do not fix that distribution.
         """
+        if self.among_cases:
+            return theta + step
         weights, bent = self.weights(theta), theta + step
         counts, free = self._to_counts(weights), self.interior(bent)
         aim = counts @ (weights.w * (1 + weights.slopes @ step))
@@ -293,6 +311,8 @@ class Flexible(DiscreteGamma):
         return best
 
     def bending(self, theta: Floats, slope: Floats) -> Any:
+        if self.among_cases:
+            return 0.0
         weights, free = self.weights(theta), self.interior(theta)
         counts = self._to_counts(weights) * weights.w
         slopes = counts @ weights.slopes[:, free]

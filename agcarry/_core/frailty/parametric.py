@@ -5,6 +5,9 @@ in the documentation of R's frailtypack, rescaled to mean 1. Trefethen and Weide
 the trapezoid rule's geometric convergence on analytic functions.
 """
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.special import wrightomega
@@ -13,6 +16,8 @@ from agcarry._core.frailty.base import Frailty, FrailtyTerms, weighted_sum
 from agcarry._typing import Floats
 
 _BATCH = 1 << 14  # bounds the memory of the lognormal's nodes
+# Cases alone may favour an endless variance, and a baseline of 0. Ratios have settled long before.
+_MOST_AMONG_CASES = 100.0
 
 
 class _ByVariance(Frailty):
@@ -22,6 +27,11 @@ class _ByVariance(Frailty):
 
     def variance(self, theta: Floats) -> float:
         return float(theta[0])
+
+    def for_cases(self, most: float = _MOST_AMONG_CASES) -> Self:
+        bounded = copy(self)
+        vars(bounded)["bounds"] = ((0.0, min(most, self.bounds[0][1])),)
+        return bounded
 
 
 class Gamma(_ByVariance):
