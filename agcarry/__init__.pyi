@@ -1,6 +1,8 @@
 from . import adapters as adapters
 from . import datasets as datasets
 from . import plots as plots
+from ._carryover.comparison import CarryoverComparison as CarryoverComparison
+from ._carryover.comparison import compare_carryover as compare_carryover
 from ._carryover.curve import CarryoverCurve as CarryoverCurve
 from ._carryover.curve import carryover_curve as carryover_curve
 from ._carryover.power import PowerResult as PowerResult

@@ -42,10 +42,10 @@ def _walk(value: Any, convert: Callable[[Any], Any]) -> Any:
     return type(value)(map(convert, value)) if type(value) in (list, tuple) else value
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     if isinstance(value, Record):
         value = {None: type(value).__name__} | value._fields()
-    return str(value) if isinstance(value, str) else _walk(value, _plain)
+    return str(value) if isinstance(value, str) else _walk(value, as_plain)
 
 
 def _restored(value: Any) -> Any:
@@ -83,7 +83,7 @@ class Stored:
         package, private, _ = kind.__module__.partition("._")
         if private and package.partition(".")[0] == "agcarry":  # and not a user's subclass
             kind = _PublicName(f"{package}:{kind.__name__}")
-        return object.__new__, (kind,), {"agcarry_format": FORMAT, "state": _plain(vars(self))}
+        return object.__new__, (kind,), {"agcarry_format": FORMAT, "state": as_plain(vars(self))}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         number = stored.get("agcarry_format", 1)

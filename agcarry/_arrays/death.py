@@ -4,7 +4,6 @@ The joint model is a stratified one. Death has strata of its own, after those of
 columns of its own, which are constant on the events' rows.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 

@@ -29,6 +29,7 @@ from agcarry._errors import (
 from agcarry._files.progress import shows_progress
 from agcarry._fits.description import Description
 from agcarry._fits.stages import in_effective_weights
+from agcarry._history.units import in_units
 from agcarry._inference.wald_table import coefficient_records, wald_table
 from agcarry._output.carryover_text import wrapped_text
 from agcarry._output.curve_text import curve_blocks, limit_text, misfit_text
@@ -145,6 +146,7 @@ class CarryoverCurve(Stored):
 
 
 @shows_progress("Carryover curve")
+@in_units
 def carryover_curve(
     history: Any,
     max_time: float = 90,
@@ -228,12 +230,22 @@ def carryover_curve(
     _check_shape(shape, df, cumulative)
     if len(lengths := window_lengths(max_time, "max_time")) > 1:
         raise bad_option("max_time", "be one length of time", max_time)
-    model = Description.of(frailty, baseline, ties, midpoint=True, calendar=calendar, drift=drift, cases_only=cases_only)
+    model = Description.of(
+        frailty,
+        baseline,
+        ties,
+        midpoint=True,
+        calendar=calendar,
+        drift=drift,
+        cases_only=cases_only,
+    )
     model = model.with_windows(Windows(lengths, window_from)).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )
     asked = Specification(with_death(model, joint, death_formula), alpha=alpha)
     asked, cohort, dropped = asked.on(history, on_missing, n_jobs)
+    if cohort.counts_by_step:
+        asked = replace(asked, model=replace(asked.model, midpoint=False))
     span = Span.of(cohort.timelines, asked.windows)
     places = _table_times(span, times)
     sampling = in_effective_weights(asked.null, cohort).sampling

@@ -7,6 +7,7 @@ import numpy as np
 from agcarry._arrays.windows import Windows
 from agcarry._carryover import doubts
 from agcarry._carryover.null_fit import NullFit
+from agcarry._carryover.window_events import WindowEvents
 from agcarry._core.estimate import Estimate
 from agcarry._core.score import FEW_EVENTS, expected_at, score_test
 from agcarry._errors import ConvergenceWarning, StatisticalWarning, counted, naming, warn
@@ -24,10 +25,16 @@ _FIXED = "fixed effects bias the curve downwards when subjects have few events e
 def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Doubts:
     """Warn where the curve may mislead, and return the keys that its printed finding rests on."""
     test, frailty, counts = null.test, fit.frailty, fit.likelihood.counts
-    by_subject = doubts.events_by_subject(test, null.cohort)
+    events = WindowEvents.of(test.model, null.cohort)
+    by_subject = events.by_subject
     inside = null.fit.scored(test.windows)
     expected = float(expected_at(null.solution.evaluation, inside).sum()) / counts.mean_weight
-    gaps = doubts.missing_gaps(null.cohort)
+    flaws = [flaw for flaw in null.cohort.window_flaws(test.model) if flaw.clear]
+    flaws += [
+        flaw
+        for flaw in null.cohort.follow_up_flaws
+        if flaw.clear and flaw.events and not flaw.correction
+    ]
     few = doubts.too_few(by_subject, expected, df)
     if null.estimate.clustered and not few and (seen := by_subject.sum()) < FEW_EVENTS * df:
         few = f"{counted(seen, 'event')} inside windows are too few for a robust variance"
@@ -37,7 +44,6 @@ def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Dou
     )
     simpler = "Give a smaller {df}, or use {shape='exponential'}." if df > 1 else "Give more data."
     causes = [
-        (gaps, "Set {recovery} to the gap up to which they were merged.", StatisticalWarning),
         (few, simpler, StatisticalWarning),
         (units, "Leave out {weights_col} and {cluster_col}.", StatisticalWarning),
         (doubts.SMALL_STRATA if many else "", "Use fewer strata.", StatisticalWarning),
@@ -48,14 +54,15 @@ def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Dou
             ConvergenceWarning,
         ),
     ]
-    found = [cause for cause in causes if cause[0]]
+    found = [(flaw.cause, flaw.remedy, StatisticalWarning) for flaw in flaws]
+    found += [(cause, naming(remedy), category) for cause, remedy, category in causes if cause]
     for cause, remedy, category in found:
-        warn(f"Do not rely on the curve: {cause}. " + naming(remedy), category)
+        warn(f"Do not rely on the curve: {cause}. " + remedy, category)
     if not found:
         _warn_of_model(null, fit)
     return {
         "obstacle": found[0][0] if found else None,
-        "top_three_share": doubts.top_three_share(by_subject),
+        "top_three_share": events.top_three_share,
         "other_types": null.test.leaves_out_types(null.cohort),
     }
 

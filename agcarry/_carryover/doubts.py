@@ -1,8 +1,5 @@
-"""Reasons to distrust a carryover test. Those that can bar a finding are returned as a clause."""
+"""Reasons to distrust a carryover test that lie in its model, or in the size of the data."""
 
-import numpy as np
-
-from agcarry._arrays.expansion import Expansion
 from agcarry._carryover.null_fit import NullFit
 from agcarry._carryover.specification import Specification
 from agcarry._core.estimate import Estimate
@@ -11,16 +8,12 @@ from agcarry._core.likelihood import Counts, Likelihood
 from agcarry._core.score import FEW_EVENTS, Score
 from agcarry._core.solver import maximise
 from agcarry._errors import Message, StatisticalWarning, counted, naming, warn
-from agcarry._fits.cohort import Cohort
-from agcarry._history.timeline import Timeline
 from agcarry._inference import model_tests
 from agcarry._inference.clusters import report_few_clusters, report_unlikely_counts
 from agcarry._inference.frailty_shape import gamma_misfit
-from agcarry._output.numbers import amount, p_text
-from agcarry._typing import Floats, Ints
+from agcarry._output.numbers import p_text
+from agcarry._typing import Ints
 
-# The gaps just past the shortest, from which an empty stretch before it is no chance.
-_MISSING_GAPS = 12
 _FEWEST_UNITS = 10
 _MISFIT_LEVEL = 1e-4  # low, because a cohort with gamma frailties must not warn
 
@@ -33,7 +26,6 @@ OTHER_TYPES = (
     "people prone to them are also prone to the outcome, that passes for carryover. "
 )
 SMALL_STRATA = "there are so many strata for these events that they pass for carryover"
-GIVE_RECOVERY = "give that time as the recovery, during which a person is out of risk"
 
 
 def warn_of_model(null: NullFit, score: Score, strongest: Specification, n_boot: int) -> None:
@@ -117,77 +109,6 @@ def warn_of_heterogeneity(test: Specification, likelihood: Likelihood) -> None:
 def misfits(fit: Estimate) -> bool:
     """Say whether the quick check rejects a gamma frailty."""
     return isinstance(fit.frailty, Gamma) and gamma_misfit(fit) < _MISFIT_LEVEL
-
-
-def warn_of_data(test: Specification, cohort: Cohort) -> None:
-    """Warn where the window or the gaps between events cannot mean what they should."""
-    for cause, remedy in (
-        (endless_window(test, cohort), "Give a shorter {delta}, in the unit of the times."),
-        (missing_gaps(cohort), "Set {recovery} to the gap up to which they were merged."),
-    ):
-        if cause:
-            warn(f"{cause[0].upper()}{cause[1:]}. " + naming(remedy), StatisticalWarning)
-
-
-def endless_window(test: Specification, cohort: Cohort) -> str:
-    window, longest = test.windows.edges[-1], cohort.extent.longest
-    if window < longest:
-        return ""
-    return (
-        f"the window of {amount(window)} outlasts everyone's follow-up, which is at most "
-        f"{amount(longest)}, so it never closes"
-    )
-
-
-def missing_gaps(cohort: Cohort, *, windows_empty: bool = False) -> str:
-    """``windows_empty`` says that no event came inside a window, though some were expected."""
-    waits = np.concatenate(list(cohort.timelines.gather(_waits)))
-    if not (shortest := waits.min() if windows_empty and len(waits) else _floor_of_gaps(waits)):
-        return ""
-    return (
-        f"no gap between events is shorter than {amount(shortest)}, which passes for a lowered "
-        "risk. That happens when close records were merged into one episode beforehand"
-    )
-
-
-def _waits(timeline: Timeline) -> Floats:
-    """Return the shortest times from a return to risk until the next event, rounded off."""
-    episodes, unit = timeline.episodes, 100 * timeline.tolerance
-    follows = (episodes.subject[1:] == episodes.subject[:-1]) & episodes.counted[1:]
-    waits = np.sort(np.round((episodes.onset[1:] - episodes.returned[:-1])[follows] / unit) * unit)
-    few, rest = waits[:_MISSING_GAPS], waits[_MISSING_GAPS:]
-    return np.append(few, rest[rest > few.min(initial=np.inf) * (1 + 1e-6)][:1])
-
-
-def _floor_of_gaps(waits: Floats) -> float:
-    """Return the shortest wait if shorter ones are plainly missing, and otherwise 0."""
-    shortest = waits.min(initial=np.inf)
-    longer = waits[waits > shortest * (1 + 1e-6)]
-    if not len(longer):
-        return 0.0
-    # Times in whole days have no wait below 1, so their one step is not counted as empty.
-    empty = shortest - (longer.min() - shortest)
-    found = empty > 1e-3 * shortest and np.sum(waits < shortest + empty * 0.999) >= _MISSING_GAPS
-    return float(shortest) * found
-
-
-def events_by_subject(test: Specification, cohort: Cohort) -> Ints:
-    """Count the events inside windows of each subject who has any, from the most to the fewest."""
-    expansion = Expansion((), test.model.outcome, cohort.types, watched=test.windows)
-
-    def count(timeline: Timeline) -> Ints:
-        rows = expansion.intervals(timeline, ())[0].rows
-        rows = rows.take(rows.event)
-        terms = test.windows.on_rows(rows, timeline.tolerance)
-        inside = terms.row[terms.event]
-        each = np.bincount(rows.subject[inside], rows.n_events()[inside]).astype(np.intp)
-        return np.stack(np.unique(each[each > 0], return_counts=True))
-
-    return -np.sort(-np.repeat(*np.hstack(list(cohort.timelines.gather(count)))))
-
-
-def top_three_share(by_subject: Ints) -> float:
-    return float(by_subject[:3].sum() / max(by_subject.sum(), 1))
 
 
 def too_few(by_subject: Ints, expected: float, n_terms: int = 1) -> str:

@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri
 
 from agcarry._arrays.windows import Windows, window_lengths
 from agcarry._carryover.null_fit import NullFit
-from agcarry._carryover.result import CarryoverResult
+from agcarry._carryover.result import CarryoverResult, Effect
 from agcarry._carryover.sensitivity import design_effect
 from agcarry._carryover.specification import Specification, extremeness, with_death
 from agcarry._core.score import Score
@@ -17,6 +17,7 @@ from agcarry._errors import check_choice
 from agcarry._files.progress import in_turn, shows_progress
 from agcarry._fits.description import Description
 from agcarry._fits.fit import Fit
+from agcarry._history.units import in_units
 from agcarry._inference.model_tests import report_trouble
 from agcarry._output.numbers import amount
 from agcarry._output.results import ProfileResult
@@ -29,7 +30,7 @@ class CarryoverProfile(CarryoverResult):
 
     Attributes
     ----------
-    verdict, sensitivity, fit, fits
+    verdict, reason, sensitivity, attributable, first_window, fit, fits
         As in :class:`CarryoverTest`, for the best window. The verdict allows for the search.
     table : DataFrame
         Indexed by delta. From the fit without carryover: observed, expected, score_chi2 and p,
@@ -103,6 +104,9 @@ class CarryoverProfile(CarryoverResult):
     def _best(self) -> Specification:
         return self._specification.only(self.best_delta)
 
+    def _effect_as_asked(self) -> Effect | None:
+        return None if self.plausible_deltas is None else super()._effect_as_asked()
+
     def _best_scores(self) -> Score:
         return self._scores.take([self._specification.windows.edges.index(self.best_delta)])
 
@@ -155,6 +159,7 @@ class CarryoverProfile(CarryoverResult):
 
 
 @shows_progress("Testing")
+@in_units
 def carryover_profile(
     history: Any,
     deltas: Iterable[float] = (7, 14, 28),
@@ -227,7 +232,9 @@ def carryover_profile(
     """
     check_choice("scores_only", scores_only, (False, True))
     windows = Windows(window_lengths(deltas, "deltas", sort=True), window_from, nested=True)
-    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only)
+    model = Description.of(
+        frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only
+    )
     model = model.with_windows(windows).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )

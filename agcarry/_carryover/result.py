@@ -1,7 +1,7 @@
 """What a carryover test and a profile share: the null fit, the fit with carryover, the finding."""
 
 from abc import ABC, abstractmethod
-from copy import deepcopy
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from agcarry._arrays.window_limits import SENSITIVITY_VALUES, check_scores, too_many
 from agcarry._carryover import doubts
-from agcarry._carryover.finding import finding
+from agcarry._carryover.finding import Evidence
 from agcarry._carryover.null_fit import NullFit
 from agcarry._carryover.sensitivity import COLUMNS, Lines, line_rows
 from agcarry._carryover.specification import Specification
@@ -21,16 +21,18 @@ from agcarry._files.progress import progress_bar, progress_wanted
 from agcarry._fits.cohort import Cohort
 from agcarry._fits.fit import Fit
 from agcarry._fits.missing import no_one
+from agcarry._history.checks import report
 from agcarry._inference.model_tests import strata_are_small
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.joint import JointFrailtyFitter
 from agcarry._output.carryover_text import result_blocks, result_text
 from agcarry._output.html import as_html
 from agcarry._output.results import Finding, Result, SensitivityTable, SharedKeys
-from agcarry._stored import Stored
+from agcarry._stored import Stored, as_plain
 from agcarry._typing import Floats
 
 AnyFitter = AndersenGillFitter | JointFrailtyFitter
+Effect = tuple[Floats, Floats]  # the windows' coefficients, and their covariance
 
 
 def _within_limits(test: Specification, cohort: Cohort) -> Specification:
@@ -52,6 +54,7 @@ class CarryoverResult(Stored, ABC):
     _gamma_misfits = False  # by the quick check, until that has been reported
     _progress: bool | None = None  # as asked, for the fits that are made on first use
     _lines: dict[str, Fit] | None = None  # of the table once it is made, without their data
+    _effect: Effect | None = None  # in the model that the finding rests on, once that is made
 
     def _score(
         self, history: Any, test: Specification, on_missing: str, n_boot: int, n_jobs: int | None
@@ -72,7 +75,7 @@ class CarryoverResult(Stored, ABC):
         self.p_value_bootstrap: float | None = None
         self.p_value_bootstrap_se: float | None = None
         doubts.warn_of_model(null, self._scores, self._strongest(), n_boot)
-        doubts.warn_of_data(test, cohort)
+        report(cohort.window_flaws(self._strongest().model))
         if test.sensitivity and doubts.weights_bar_frailties(self._counts):
             warn(
                 "The weights change within subjects, which no frailty can take, so there is no "
@@ -135,14 +138,25 @@ class CarryoverResult(Stored, ABC):
     def _finding(self) -> Finding:
         """The keys of ``to_dict`` that the printed finding rests on."""
         vars(self).pop("_gamma_misfits", None)
-        test, score = self._best(), self._best_scores()
-        table = self._table() if test.sensitivity else None
+        test = self._best()
         many = strata_are_small(len(self._null.labels.strata), self._counts.n_events)
         # A bootstrap allows for many strata, but only in the model as asked.
         biased = many and (test.sensitivity or (test.model.frailty.size > 0 and not self.n_boot))
-        return finding(test, self._cohort, score, table, self._counts, small_strata=biased)
+        evidence = Evidence(test, self._cohort, self._best_scores(), self._counts, biased)
+        evident = bool((self.p_value_bootstrap or vars(self)["p_value"]) < test.alpha)
+        if test.sensitivity:
+            table, self._effect = self._table(**evidence.corrections)
+        else:
+            table, self._effect = None, self._effect_as_asked()
+        return evidence.finding(table, self._effect, evident)
 
-    def _table(self) -> SensitivityTable:
+    def _effect_as_asked(self) -> Effect | None:
+        if self._specification.model.frailty.conditional:  # its estimate is biased
+            return None
+        fit, n = self.fit._estimate, len(self._best().windows.names)
+        return (fit.coef[:n], fit.covariance[:n, :n]) if fit.solution.converged else None
+
+    def _table(self, **corrections: Any) -> tuple[SensitivityTable, Effect | None]:
         test, whole, fit = self._best(), self._specification, self.fit._estimate
         overall = self.p_value_bootstrap if self.n_boot else vars(self)["p_value"]
         if test.model.frailty.conditional and not self.n_boot:
@@ -150,11 +164,11 @@ class CarryoverResult(Stored, ABC):
         settled = fit if self._null.maximum.converged and fit.solution.converged else None
         asked = line_rows("asked", test, self._best_scores(), settled, p_overall=overall)
         scaled = replace(test, model=test.model.in_effective_weights(self._counts))
-        lines = Lines(scaled, self._cohort, whole if whole.nested else None)
+        lines = Lines(scaled, self._cohort, whole if whole.nested else None, **corrections)
         with progress_wanted(self._progress):
             table = lines.table(asked)
         self._lines = {name: replace(fit, cohort=None) for name, fit in lines.fits.items()}
-        return table
+        return table, lines.last
 
     @property
     def sensitivity(self) -> pd.DataFrame | None:
@@ -168,6 +182,38 @@ class CarryoverResult(Stored, ABC):
     def verdict(self) -> str | None:
         """What the sensitivity table says, in a word or two."""
         return self._finding["verdict"] if self._specification.sensitivity else None
+
+    @property
+    def reason(self) -> str | None:
+        """Why no conclusion can be drawn, and what to do about it; or None."""
+        reason = self._finding.get("reason", self._finding["obstacle"])
+        return reason and str(reason)
+
+    @property
+    def attributable(self) -> pd.Series | None:
+        """The ``events`` that are due to carryover, with ``lower``, ``upper`` and their ``share``.
+
+        They come from the model that the finding rests on, and are None if it draws no conclusion.
+        The share is of all events. A lowered rate gives negative numbers.
+        """
+        if "attributable" not in self._finding:  # an older pickle
+            other = copy(self)
+            del other._finding
+            return other.attributable
+        due = self._finding["attributable"]
+        return due and pd.Series(due, name="attributable")[["events", "lower", "upper", "share"]]
+
+    @property
+    def first_window(self) -> pd.Series | None:
+        """The window after the index event, if subjects enter by one; or else None.
+
+        It has ``observed`` events, a ``rate_ratio`` with ``lower``, ``upper`` and ``p``, and the
+        ratio ``above_trend``. The sensitivity table is then of the later windows alone.
+        """
+        if not (first := self._finding.get("first_window")):
+            return None
+        trend = first["above_trend"]["rate_ratio"] if first["above_trend"] else np.nan
+        return pd.Series({**first, "above_trend": trend}, name="first_window")
 
     def _strongest(self) -> Specification:
         """The test of the windows with the most extreme score."""
@@ -221,7 +267,7 @@ class CarryoverResult(Stored, ABC):
             "p_value_bootstrap_se": self.p_value_bootstrap_se,
             "n_boot_failed": self.n_boot_failed,
             "null_frailty_variance": self.frailty_variance,
-            **deepcopy(self._finding),
+            **as_plain(self._finding),
         }
 
     @abstractmethod

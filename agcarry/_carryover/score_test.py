@@ -10,6 +10,7 @@ from agcarry._carryover.result import CarryoverResult
 from agcarry._carryover.specification import Specification, with_death
 from agcarry._files.progress import shows_progress
 from agcarry._fits.description import Description
+from agcarry._history.units import in_units
 from agcarry._output.results import ScoreTestResult
 
 
@@ -21,6 +22,12 @@ class CarryoverTest(CarryoverResult):
     verdict : str
         "raised", "lowered", "changed", "not specific", "explained", "no evidence", "too few events"
         or "no conclusion": what the table below says. Report this, and not the p-value alone.
+    reason : str or None
+        With the last two of those, the cause and the remedy.
+    attributable : Series or None
+        The ``events`` due to carryover, with ``lower``, ``upper`` and their ``share`` of all.
+    first_window : Series or None
+        If subjects enter by an index event, the rate ratio in the window after that one.
     sensitivity : DataFrame
         The test as asked, and then allowing in turn for any lasting differences between people
         (``flexible``), for the ``calendar`` where true dates are known, and for ``drift``.
@@ -107,6 +114,7 @@ class CarryoverTest(CarryoverResult):
 
 
 @shows_progress("Testing")
+@in_units
 def carryover_test(
     history: Any,
     delta: float | Sequence[float] = 14,
@@ -219,7 +227,9 @@ def carryover_test(
     (True, True)
     """
     windows = Windows(window_lengths(delta), window_from, by_type)
-    model = Description.of(frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only)
+    model = Description.of(
+        frailty, baseline, ties, calendar=calendar, drift=drift, cases_only=cases_only
+    )
     model = model.with_windows(windows).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )

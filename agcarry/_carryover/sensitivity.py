@@ -11,8 +11,10 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from agcarry._arrays.calendar import Calendar, wave_name
+from agcarry._carryover.later_lags import later_lags
 from agcarry._carryover.null_fit import NullFit
 from agcarry._carryover.specification import Specification
+from agcarry._carryover.verdict import directions
 from agcarry._core.estimate import Estimate
 from agcarry._core.frailty.flexible import Flexible
 from agcarry._core.score import Score
@@ -24,7 +26,8 @@ from agcarry._fits.stages import Stages
 from agcarry._fits.waves import WAVE_DEVIANCE
 from agcarry._inference.frailty_shape import distribution_table, flexible_against_gamma, under_gamma
 from agcarry._output.finding import listed
-from agcarry._output.results import SensitivityLine, SensitivityTable
+from agcarry._output.results import LaterLags, SensitivityLine, SensitivityTable
+from agcarry._typing import Floats
 
 COLUMNS = [
     "observed",
@@ -65,6 +68,31 @@ def line_rows(
     return cast(list[SensitivityLine], list(rows))
 
 
+def _in_agreement(
+    rows: list[SensitivityLine], score: Score, test: Specification
+) -> list[SensitivityLine]:
+    """Let each term's p-value and interval agree. Where they would not, the more cautious holds.
+
+    A band's own score assumes no carryover in the other bands, so Wald's test takes its place.
+    """
+    critical, two_sided = ndtri(1 - test.alpha / 2), test.alternative == "two-sided"
+    for row, z in zip(rows, score.for_few_events().z.tolist(), strict=True):
+        few, wald = abs(z) < abs(row["z"]) - 1e-9, row["coef"] / row["se"]
+        z = z if few else row["z"]
+        if np.isfinite(wald) and len(rows) > 1 and not few:
+            z = wald
+        elif abs(wald) < critical < abs(z) and two_sided:
+            z, overall = wald, float(test.p_values(np.array(wald)))
+            row["p_overall"] = (
+                max(row["p_overall"], overall) if len(rows) == 1 else row["p_overall"]
+            )
+        elif abs(z) < critical < abs(wald):
+            reach = critical * abs(row["coef"]) / max(abs(z), 1)
+            row["lower"], row["upper"] = np.exp([row["coef"] - reach, row["coef"] + reach]).tolist()
+        row["z"], row["p"] = z, float(test.p_values(np.array(z)))
+    return rows
+
+
 def design_effect(fit: Estimate, positions: list[int]) -> float:
     """Return Rao and Scott's divisor for the likelihood ratio of some parameters.
 
@@ -90,20 +118,27 @@ class Lines:
     """The models of the table's lines. Each is the model as asked with a few fields replaced.
 
     ``asked`` has the windows of the table. For a profile, ``search`` has all that were tried.
+    The ``corrections`` are fields that allow for the way in which the data were recorded.
     """
 
     def __init__(
-        self, asked: Specification, cohort: Cohort, search: Specification | None = None
+        self,
+        asked: Specification,
+        cohort: Cohort,
+        search: Specification | None = None,
+        **corrections: Any,
     ) -> None:
         self._asked, self._search, self._stages = asked, search, Stages(cohort)
         self._scores: dict[str, tuple[Score, float] | None] = {}
-        model = replace(asked.model, frailty=Flexible(), midpoint=True, calendar=False, drift=False)
+        model = replace(asked.model, frailty=Flexible(), calendar=False, drift=False, **corrections)
+        model = replace(model, midpoint=not cohort.counts_by_step)
         self._models = {"flexible": model}
         if cohort.extent.dates is not None:
             self._models["calendar"] = model = replace(model, calendar=True)
         self._models["drift"] = replace(model, drift=True)
         self.names = list(self._models)
         self.fits: dict[str, Fit] = {}  # those that the table shows
+        self.last: tuple[Floats, Floats] | None = None  # its windows' coefficients and covariance
 
     def fit(self, line: str) -> Estimate:
         """Return a line's model with carryover."""
@@ -151,11 +186,15 @@ class Lines:
         best = self._search.windows.edges.index(self._asked.windows.edges[0])
         return score, self._search.p_value(tried, best)
 
-    def rows(self, line: str) -> list[SensitivityLine]:
-        """Work out one line. It keeps all that the model as asked allows for."""
+    def _model_of(self, line: str) -> str:
+        """A line keeps all that the model as asked allows for."""
+        asked = self._asked.model
+        least = "drift" if asked.drift else "calendar" if asked.calendar else "flexible"
+        return max(line, least, key=self.names.index)
+
+    def rows(self, line: str, model: str) -> list[SensitivityLine]:
+        """Work out one line, from the model of that name."""
         asked = self._asked
-        least = "drift" if asked.model.drift else "calendar" if asked.model.calendar else "flexible"
-        model = max(line, least, key=self.names.index)
         try:
             if (scored := self.scores(model)) and self.fit(model).solution.converged:
                 score, overall = scored
@@ -163,8 +202,7 @@ class Lines:
                 rows = line_rows(
                     line, asked, score, self.fit(model), p_overall=overall, p_needed=needed
                 )
-                self.fits[line] = self._stages.fit(self._models[model])
-                return rows
+                return _in_agreement(rows, score, asked)
         except (DataError, np.linalg.LinAlgError):
             pass  # the model is too rich for these data, which is reported as for no convergence
         return line_rows(line, asked, None, None)
@@ -172,15 +210,26 @@ class Lines:
     def table(self, asked: list[SensitivityLine]) -> SensitivityTable:
         """Work out every line, below that of the model as asked, for as long as memory lasts."""
         made: dict[str, list[SensitivityLine]] = {}
-        shape = scale = None
+        shape = scale = later = before = None
+        complete = False
         with suppress(MemoryError):  # the lines that are left would need still more
             for line in in_turn("Sensitivity table", self.names, " models"):
-                made[line] = self.rows(line)
+                made[line] = self.rows(line, model := self._model_of(line))
+                if made[line][0]["converged"]:
+                    self.fits[line] = self._stages.fit(self._models[model])
                 if line == "flexible" and line in self.fits:
                     shape = distribution_table(self.fit(line), self.gamma).to_dict("records")
                     del self.gamma  # it holds rows, and the later lines need the room
-                if line == "drift" and line in self.fits:
-                    scale = self.fit(line).drift_time_scale
+            if self._asked.model.drift:
+                before = self.rows(self.names[-2], self.names[-2])
+            if "drift" in self.fits:
+                fit, n = self.fit("drift"), len(asked)
+                scale, self.last = fit.drift_time_scale, (fit.coef[:n], fit.covariance[:n, :n])
+                del fit
+                later = self._later_lags(before or made[self.names[-2]])
+            complete = True
+        if not complete and made.pop("drift", None):  # no verdict can rest on it unchecked
+            self.fits.pop("drift", None)
         if failed := [line for line in made if line not in self.fits]:
             warn(
                 f"In the sensitivity table, {' and '.join(failed)} did not converge, so those "
@@ -193,4 +242,18 @@ class Lines:
         for line in missing:
             made[line] = line_rows(line, self._asked, None, None, out_of_memory=True)
         rows = [*asked, *chain(*made.values())]
-        return {"sensitivity": rows, "drift_time_scale": scale, "frailty_distribution": shape}
+        return {
+            "sensitivity": rows,
+            "drift_time_scale": scale,
+            "frailty_distribution": shape,
+            "later_lags": later,
+            "before_drift": before,
+        }
+
+    def _later_lags(self, before: list[SensitivityLine]) -> LaterLags | None:
+        """Look at the time after the window, if the rate is raised before drift is allowed for."""
+        alpha = self._asked.alpha
+        if not (raised := [k for k, way in enumerate(directions(before, alpha)) if way > 0]):
+            return None
+        static = self._stages.fit(replace(self._models["flexible"], carryover=None))
+        return later_lags(self.fits["drift"], static, raised, alpha)

@@ -18,9 +18,9 @@ from agcarry._arrays.terms import Facts, Term
 from agcarry._arrays.windows import Windows, window_openings
 from agcarry._core.partitions import Partitions
 from agcarry._errors import DataError, option
+from agcarry._history.steps import gap_step
 from agcarry._history.timeline import Timeline
 from agcarry._output.numbers import amount
-from agcarry._simulation.replicates import recording_step
 from agcarry._typing import Floats
 
 MOST_DF = 20
@@ -36,7 +36,7 @@ def _span(timeline: Timeline, windows: Windows) -> tuple[float, float, float]:
     segments, (opened,) = timeline.segments, window_openings(timeline, windows)
     after = segments.at_risk & np.isfinite(opened)
     first, last = (segments.start - opened)[after], (segments.stop - opened)[after]
-    return first.min(initial=np.inf), last.max(initial=0.0), recording_step(timeline)
+    return first.min(initial=np.inf), last.max(initial=0.0), gap_step(timeline)
 
 
 @dataclass(frozen=True)

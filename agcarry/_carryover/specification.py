@@ -16,7 +16,7 @@ from agcarry._core.counts import Counts
 from agcarry._core.frailty.parametric import Gamma
 from agcarry._core.largest_z import largest_z_p_value
 from agcarry._core.score import Score
-from agcarry._errors import DataError, check_choice, naming
+from agcarry._errors import DataError, check_choice, naming, spelled
 from agcarry._fits.cohort import Cohort, prepared
 from agcarry._fits.description import Death, Description
 from agcarry._fits.options import check_alpha, plain_baseline
@@ -97,7 +97,9 @@ class Specification(Record):
             if name not in covariates and mentions(self.model.formula, [name]):
                 raise DataError(
                     f"Leave {name!r} out: here the formula names only the covariates to adjust "
-                    "for. For interactions with carryover, use AndersenGillFitter."
+                    "for. To learn whether carryover differs between groups, use "
+                    + spelled("compare_carryover with by=", "--by")
+                    + "."
                 )
 
     def leaves_out_types(self, cohort: Cohort) -> bool:

@@ -20,6 +20,7 @@ from agcarry._choices import (
 )
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
+from agcarry._cli.model import cases_only_option, warn_if_no_window_was_given
 from agcarry._cli.outputs import FILE, STDOUT, check_one_printed, check_targets, save
 from agcarry._cli.scheduler import read_on_cluster, scheduler_option
 from agcarry._cli.source import Source
@@ -29,9 +30,10 @@ from agcarry._output.blocks import printable
 from agcarry._version import __version__
 
 if TYPE_CHECKING:
+    from agcarry._carryover.groups import Failure
     from agcarry._history.history import History
+    from agcarry._output.results import Comparison
     from agcarry._report.analysis import Analysis
-    from agcarry._report.groups import Failure
 
 _DEFAULT_DELTA = (14,)
 
@@ -80,7 +82,9 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @click.option("--cumulative", is_flag=True, help="Add up the decays of all earlier events.")
 @outcome_option
 @choice("--window-from", WINDOW_ORIGINS, "When the window opens.")
-@click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
+@click.option(
+    "--by", metavar="COLUMN", help="Analyse each value of this covariate apart, and compare them."
+)
 @click.option("--formula", help="The covariates to adjust for, such as 'trt + age'.")
 @click.option(
     "--strata",
@@ -111,6 +115,7 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @choice("--ties", TIES, "The rule for tied event times.")
 @click.option("--calendar", is_flag=True, help="Allow for seasons, trends and waves. Needs dates.")
 @click.option("--drift", is_flag=True, help="Let each subject's frailty change slowly.")
+@cases_only_option
 @click.option("--joint", is_flag=True, help="Model death too, with the same frailty.")
 @click.option("--death-formula", help="With --joint, the covariates of death.  [default: the same]")
 @click.option(
@@ -164,16 +169,22 @@ def analyze(
     check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
+    from agcarry._carryover.groups import Failure, failed_groups, noting_warnings
+    from agcarry._history.checks.counts import expecting_cases
+    from agcarry._output.carryover_text import wrapped_text
+    from agcarry._output.comparison_text import comparison_blocks
     from agcarry._report.analysis import analyse
-    from agcarry._report.groups import Failure, failed_groups, noting_warnings
 
     noted: list[dict[str, str]] = []
     with noting_warnings(noted):
         prepare = _complete(options)
-        history: Any = read_on_cluster(source, prepare) if spread else source.load(prepare)
+        with expecting_cases(options["cases_only"]):
+            history: Any = read_on_cluster(source, prepare) if spread else source.load(prepare)
+        warn_if_no_window_was_given(history, options["delta"])
         options = with_covariates_named(options, history._timeline.covariates.columns)
         asked = {name: value for name, value in options.items() if name != "on_missing"}
-        analyses = analyse(history, checks=bool(report), progress=source.progress, **asked)
+        asked |= {"checks": bool(report), "spell": typed, "progress": source.progress}
+        analyses, comparison = analyse(history, **asked)
     outputs: dict[Path, Any] = {}
     if as_json:
         outputs[STDOUT] = {
@@ -181,6 +192,7 @@ def analyze(
             "options": dict(sorted(options.items())),
             "by": options["by"],
             "results": [one.to_dict() for one in analyses if not isinstance(one, Failure)],
+            "comparison": comparison,
             "failed_groups": failed_groups(analyses, typed),
             "flow": history.flow,
             "warnings": [one | {"message": typed(one["message"])} for one in noted],
@@ -189,9 +201,13 @@ def analyze(
         blocks = [
             (f"== {one.title} ==\n" if one.title else "") + typed(one.text) for one in analyses
         ]
+        if comparison:
+            blocks.append(
+                "== The groups compared ==\n" + wrapped_text(comparison_blocks(comparison))
+            )
         outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
     if report:
-        outputs[report] = _report(source, history, analyses, options, noted, show_ids)
+        outputs[report] = _report(source, history, analyses, comparison, options, noted, show_ids)
     save(outputs, inputs=source.files if source.audit != STDOUT else source.inputs)
     if options["seed"] != given["seed"]:
         click.echo(f"To repeat this bootstrap, add --seed {options['seed']}.", err=True)
@@ -238,6 +254,7 @@ def _report(
     source: Source,
     history: "History",
     analyses: list["Analysis | Failure"],
+    comparison: "Comparison | None",
     options: dict[str, Any],
     noted: list[dict[str, str]],
     show_ids: bool,
@@ -256,6 +273,7 @@ def _report(
     return report_html(
         history,
         analyses,
+        comparison,
         by=options["by"],
         name=source.data.resolve().name,
         command=command_line(click.get_current_context(), settled),

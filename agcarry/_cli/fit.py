@@ -8,7 +8,12 @@ import click
 from agcarry._choices import FRAILTIES
 from agcarry._cli.inputs import choice, history_input, json_option
 from agcarry._cli.missing import dropping
-from agcarry._cli.model import model_options, window_option
+from agcarry._cli.model import (
+    cases_only_option,
+    model_options,
+    warn_if_no_window_was_given,
+    window_option,
+)
 from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
@@ -23,6 +28,7 @@ from agcarry._output.blocks import printable
 )
 @choice("--frailty", FRAILTIES, "How subjects' rates differ.")
 @model_options
+@cases_only_option
 @click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
 @click.option(
     "--output", "-o", type=TABLE, help="Write the estimates to a .csv or .parquet file; - prints."
@@ -49,10 +55,13 @@ def fit(
     check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
+    from agcarry._history.checks.counts import expecting_cases
     from agcarry._output.fit_text import fit_text
     from agcarry._report.models import AskedModel
 
-    history = source.read(dropping(on_missing, options))
+    with expecting_cases(options["cases_only"]):
+        history = source.read(dropping(on_missing, options))
+    warn_if_no_window_was_given(history, delta)
     options = with_covariates_named(options, history._timeline.covariates.columns)
     model = AskedModel(delta, **options)
     fitter = model.fit(history)

@@ -111,10 +111,10 @@ def gaps(
     check_targets(targets, source.inputs)
 
     from agcarry._arrays.formula import lift_cluster
+    from agcarry._carryover.groups import Failure, failed_groups
     from agcarry._models.mean_function import mean_function
     from agcarry._output.gap_text import gap_text
     from agcarry._report.gaps import gap_report, joined_tables
-    from agcarry._report.groups import Failure, failed_groups
 
     history = source.read(dropping(on_missing, options))
     options = with_covariates_named(options, history._timeline.covariates.columns)

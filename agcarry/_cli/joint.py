@@ -8,7 +8,7 @@ import click
 from agcarry._choices import RANDOM_FRAILTIES
 from agcarry._cli.inputs import choice, history_input, json_option
 from agcarry._cli.missing import dropping
-from agcarry._cli.model import model_options, window_option
+from agcarry._cli.model import model_options, warn_if_no_window_was_given, window_option
 from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
@@ -92,6 +92,7 @@ def joint(
 
     fitter = JointFrailtyFitter(**{name: options.pop(name) for name in _OF_THE_MODEL})
     history = source.read(dropping(on_missing, options | {"joint": True}))
+    warn_if_no_window_was_given(history, options["delta"])
     options = with_covariates_named(options, history._timeline.covariates.columns)
     options["outcome"] = options["outcome"] or None
     fitter.fit(history, **options)

@@ -1,13 +1,16 @@
 """The flags that describe a model, for the commands that fit one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from agcarry._choices import TIES, WINDOW_ORIGINS
 from agcarry._cli.inputs import NUMBERS, choice, outcome_option
 from agcarry._cli.missing import on_missing_option
+
+if TYPE_CHECKING:
+    from agcarry._history.history import History
 
 
 def _window(ctx: click.Context, param: click.Parameter, text: str) -> Any:
@@ -32,6 +35,19 @@ def window_option(default: int) -> Any:
         metavar="TIME[,TIME...]",
         help="The window after an event, the ends of several bands, or none.",
     )
+
+
+cases_only_option = click.option(
+    "--cases-only", is_flag=True, help="The data hold only people with an event; allow for that."
+)
+
+
+def warn_if_no_window_was_given(history: "History", window: Any) -> None:
+    from agcarry._history.units import warn_of_default_window
+
+    given = click.get_current_context().get_parameter_source("delta")
+    if given is click.core.ParameterSource.DEFAULT:
+        warn_of_default_window(history._timeline, window)
 
 
 _SHARED = (

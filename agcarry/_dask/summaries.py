@@ -13,9 +13,9 @@ from agcarry._dask.polls import in_order
 from agcarry._errors import DataError
 from agcarry._history.audit import Ledger
 from agcarry._history.history import History
+from agcarry._history.steps import recording_step
 from agcarry._history.subset import timeline_with_types
 from agcarry._history.timeline import Episodes, Subjects, Timeline
-from agcarry._simulation.replicates import recording_step
 from agcarry._typing import Floats
 
 Counts = list[tuple[str, str, str, int]]

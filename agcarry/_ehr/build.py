@@ -25,6 +25,7 @@ from agcarry._ehr.screen import (
 )
 from agcarry._errors import DataError
 from agcarry._history.audit import Ledger, flow_text, settle
+from agcarry._history.checks import checked
 from agcarry._history.episodes import read_episodes
 from agcarry._history.history import History
 from agcarry._history.inputs import earliest
@@ -56,7 +57,7 @@ def build_history(
     spans, stays, death = _follow(export, plan, observed, stays, death)
     if not len(spans.person):
         raise DataError(f"Nobody has any follow-up.\n{flow_text(ledgers)}")
-    check_follow_up(export, plan, spans, death)
+    seen = check_follow_up(export, plan, spans, death)
     if plan.horizon is None and plan.stop is None:  # the observation periods alone end follow-up
         late = stays.onset > spans.last_moments(len(position))[stays.person]
         remedy = "Check that the observation periods cover the records."
@@ -88,7 +89,8 @@ def build_history(
     _copy_outcomes(outcomes, ledgers[0], stays.row)
     advance()
     shifted = export.dates_shifted or timeline.dates_shifted
-    return History._from_timeline(replace(timeline, dates_shifted=shifted), ledgers)
+    timeline = checked(replace(timeline, dates_shifted=shifted), "episodes", seen)
+    return History._from_timeline(timeline, ledgers)
 
 
 def _follow(

@@ -6,11 +6,9 @@ from agcarry._ehr.export import Export, latest_by_person
 from agcarry._ehr.follow_up import Spans
 from agcarry._ehr.screen import Stays
 from agcarry._errors import StatisticalWarning, naming, warn
-from agcarry._history.cautions import (
-    check_coverage,
-    warn_if_begins_with_encounter,
-    warn_if_ends_with_encounter,
-)
+from agcarry._history.cautions import check_coverage
+from agcarry._history.checks import Flaw
+from agcarry._history.checks.ends import early_entry, late_exit
 from agcarry._history.inputs import earliest
 from agcarry._history.ordering import firsts, lasts
 from agcarry._history.plan import Plan
@@ -21,22 +19,24 @@ _REPEAT_DAYS = 30
 _REPEAT_SHARE = 0.1
 
 
-def check_follow_up(export: Export, plan: Plan, spans: Spans, death: Stamps) -> None:
+def check_follow_up(export: Export, plan: Plan, spans: Spans, death: Stamps) -> list[Flaw]:
+    """Check follow-up against all the export's records, and not only those that are events."""
     encounters, n = export.encounters, len(export.ids)
     person = encounters.records.person
     last = latest_by_person(person, n, np.fmax(encounters.onset, encounters.resolved))
     final = spans.select(lasts(spans.person))
     alive = final.select(~(death[final.person] <= final.stop))
-    warn_if_ends_with_encounter(np.abs(alive.stop - last[alive.person]) <= DAY, export.events[:-1])
+    at_last = np.abs(alive.stop - last[alive.person]) <= DAY
+    flaws = late_exit(at_last.sum(), len(at_last), export.events[:-1])
     if plan.horizon is None:
-        _check_entry(spans, earliest(person, n, encounters.onset))
+        flaws += _check_entry(spans, earliest(person, n, encounters.onset))
     elif export.deaths_known_for and plan.horizon > export.deaths_known_for:
         warn(
             f"{export.name} records deaths for only {export.deaths_known_for} days after the last "
             "discharge, so a longer horizon keeps some of the dead at risk.",
             StatisticalWarning,
         )
-    check_coverage(encounters.onset, spans.start, spans.stop, plan, export.events)
+    return flaws + check_coverage(encounters.onset, spans.start, spans.stop, plan, export.events)
 
 
 def warn_if_recorded_again(stays: Stays, plan: Plan) -> None:
@@ -55,7 +55,9 @@ def warn_if_recorded_again(stays: Stays, plan: Plan) -> None:
         )
 
 
-def _check_entry(spans: Spans, first: Stamps) -> None:
+def _check_entry(spans: Spans, first: Stamps) -> list[Flaw]:
     opening = spans.select(firsts(spans.person))
     remedy = naming("Give {horizon} to start at the first discharge.")
-    warn_if_begins_with_encounter((first[opening.person] - opening.start) / DAY, remedy)
+    wait = (first[opening.person] - opening.start) / DAY
+    found = np.count_nonzero((wait > 0) & (wait < 1))
+    return early_entry(found, len(wait), "on the day of the first encounter", remedy)

@@ -20,9 +20,11 @@ from agcarry._errors import DataError, caution, counted, naming
 from agcarry._fits.description import Death, Description
 from agcarry._fits.missing import drop_missing
 from agcarry._fits.options import refuse_threads, thread_count
+from agcarry._history.checks import Flaw, follow_up_flaws, gap_flaws
 from agcarry._history.history import History
+from agcarry._history.steps import recording_step
 from agcarry._history.timeline import Timeline
-from agcarry._simulation.replicates import recording_step
+from agcarry._output.numbers import amount
 from agcarry._stored import Record
 
 
@@ -43,6 +45,11 @@ def _extent(timeline: Timeline) -> tuple[float, ...]:
     days = np.full(1, np.nan) if days is None else days
     dates = (entry + days).min(), (exit + days).max(), days.sum()
     return len(entry), (exit - entry).sum(), (exit - entry).max(), entry.min(), *dates
+
+
+def _counting(timeline: Timeline) -> tuple[bool, bool]:
+    episodes = timeline.episodes
+    return timeline.several_at_once, bool((episodes.returned > episodes.onset).any())
 
 
 def _keeping(timeline: Timeline, names: Sequence[Any]) -> Timeline:
@@ -86,6 +93,29 @@ class Cohort(Record):
         n = int(size.sum())
         usual = float(np.round(origins.sum() / n))
         return Extent(n, total.sum() / n, longest.max(), first.min(), dates, usual)
+
+    @cached_property
+    def follow_up_flaws(self) -> list[Flaw]:
+        return follow_up_flaws(self.timelines.gather)
+
+    def window_flaws(self, model: Description) -> list[Flaw]:
+        """Return what keeps a model's window from meaning what it should."""
+        if model.windows is None:
+            return []
+        if (window := model.windows.edges[-1]) < (longest := self.extent.longest):
+            return gap_flaws(self.timelines.gather, window, model.outcome)
+        cause = (
+            f"the window of {amount(window)} outlasts everyone's follow-up, which is at most "
+            f"{amount(longest)}, so it never closes"
+        )
+        remedy = naming("Give a shorter {delta}, in the unit of the times.")
+        return [Flaw("window too long", cause, remedy)]
+
+    @cached_property
+    def counts_by_step(self) -> bool:
+        """Whether events were counted up for each step of time, and cost no time at risk."""
+        several, lasting = np.transpose(list(self.timelines.gather(_counting)))
+        return bool(several.any() and not lasting.any())
 
     def keeping(self, names: Sequence[Any]) -> Self:
         """Leave out the other covariates."""

@@ -103,7 +103,8 @@ def events_rows(
         (*own, learnt.cells) if learnt.cells else own,
         model.outcome,
         cohort.types,
-        watched or (None if model.carryover is model.windows and not model.drift else model.windows),
+        watched
+        or (None if model.carryover is model.windows and not model.drift else model.windows),
         cohort.recording_step if model.midpoint and model.baseline != "semiparametric" else 0.0,
         model.index_events,
         model.cases_only,

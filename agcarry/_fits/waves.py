@@ -31,10 +31,13 @@ def find_waves(here: Evaluation, first: float, last: float, n_strata: int) -> li
     The stretch of dates that departs most from the terms so far becomes a term, until none departs
     by more than chance would explain. Rows beyond the events' ``n_strata`` are for death.
     """
-    width = np.ceil((last - first) / _BINS)
+    width = int(np.ceil((last - first) / _BINS))
     edges = np.arange(np.floor(first), last + width, width)
-    by_date = np.diff(here.likelihood.total(_events_by, here.point, edges, n_strata))
-    observed, expected = by_date / here.likelihood.counts.typical_weight
+    daily = np.arange(edges[0], edges[-1] + 1)
+    by_day = np.diff(here.likelihood.total(_events_by, here.point, daily, n_strata))
+    by_day /= here.likelihood.counts.typical_weight
+    by_day[1] *= _rhythm(daily[1:], *by_day)
+    observed, expected = by_day.reshape(2, -1, width).sum(axis=2)
     expected = np.where(expected > 1e-9, expected, 0.0)
     days, names = edges[1:] - width / 2, smooth_names(here.likelihood.counts.n_events)
     smooth = smooth_terms(days, days - (days[0] + days[-1]) / 2)
@@ -54,6 +57,24 @@ def find_waves(here: Evaluation, first: float, last: float, n_strata: int) -> li
         waves.append((float(edges[low[best]]), float(edges[high[best]])))
         columns.append(1.0 * (edges[1:] > waves[-1][0]) * (edges[1:] <= waves[-1][1]))
     return waves
+
+
+def _rhythm(days: Floats, observed: Floats, expected: Floats) -> Floats:
+    """Return each day's factor for its place in the week and in the month, where those are plain.
+
+    Records pile up on some weekdays, or are dated by the month. Each pile would pass for a wave.
+    """
+    dates, factor = days.astype("datetime64[D]"), np.ones(len(days))
+    for place in (
+        days.astype(np.intp) % 7,
+        (dates - dates.astype("datetime64[M]")).astype(np.intp),
+    ):
+        seen, due = (np.bincount(place, x) for x in (observed, np.maximum(expected, 0) * factor))
+        ratio = seen / np.maximum(due, 1e-9)
+        # A wave within a short study would raise some places too.
+        if len(days) >= 8 * len(seen) and 2 * xlogy(seen, ratio).sum() > 8 * len(seen):
+            factor *= ratio[place]
+    return factor
 
 
 def _events_by(block: Block, point: Point, edges: Floats, n_strata: int) -> Floats:

@@ -1,107 +1,36 @@
-"""Warnings about follow-up that the data cannot support."""
+"""Warnings about dates and episodes that look like slips."""
 
 import numpy as np
 
 from agcarry._errors import StatisticalWarning, caution, counted, first_few, naming, quoted, warn
+from agcarry._history.checks.coverage import uncovered
+from agcarry._history.checks.flaw import Flaw
 from agcarry._history.ends import LIFETIME
 from agcarry._history.inputs import DAY
-from agcarry._history.ordering import firsts, lasts
-from agcarry._history.plan import END, START, Plan
+from agcarry._history.plan import Plan
 from agcarry._history.timeline import Timeline
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Bools, Floats
 
 # De-identification moves each person's dates to a different point after this.
 _SHIFTED = np.datetime64("2100-01-01")
-_UNCOVERED, _UNCOVERED_BY_EXITS = 0.05, 0.2
 _LONGEST_EPISODE = 50 * 365
 _YEAR = 365 * DAY
-_ENOUGH = 50  # records, to say which dates the data cover
-
-
-def _is_most(found: Bools, by_chance: float) -> bool:
-    return bool(found.sum() > max(len(found) / 2, 2, 1.5 * by_chance))
-
-
-def hit_by_chance(timeline: Timeline, width: float | None = None) -> Floats:
-    """Return each subject's chance of an onset in any one stretch of time, at their own rate.
-
-    By default the stretch is one step of the clock, such as a day or the time between visits.
-    """
-    found, people = timeline.episodes, timeline.subjects
-    if width is None:
-        steps = np.diff(np.unique(np.append(found.onset[:1000], people.exit[:1000])))
-        width = steps.min(where=steps > timeline.tolerance, initial=np.inf)
-        width = width if np.isfinite(width) else 0.0
-    # The onset in question is no evidence of the rate.
-    others = np.bincount(found.subject[found.counted], minlength=len(people.ids)) - 1
-    return np.asarray(np.clip(others * width / (people.exit - people.entry), 0, 1))
-
-
-def warn_if_ends_with_encounter(
-    at_last: Bools, record: str = "encounter", by_chance: float = 0
-) -> None:
-    """``at_last`` says, for each survivor, whether follow-up ends with their last record.
-
-    Where events are frequent, ``by_chance`` of them would do so whenever it ended.
-    """
-    if _is_most(at_last, by_chance):
-        warn(
-            f"Follow-up ends at the last {record} for {at_last.sum():,} of {len(at_last):,} "
-            "people who did not die. Censoring then depends on the events: the quiet time after "
-            "the last one is lost, which inflates rates and can distort carryover. Use an end "
-            f"that is set apart from the {record}s, such as the end of enrolment.",
-            StatisticalWarning,
-        )
-
-
-def warn_if_begins_with_encounter(wait: Floats, remedy: str, by_chance: float = 0) -> None:
-    """``wait`` is each person's days from entry to their first encounter."""
-    at_entry = (wait > 0) & (wait < 1)
-    if _is_most(at_entry, by_chance):
-        warn(
-            f"Follow-up begins on the day of the first encounter for {at_entry.sum():,} of "
-            f"{len(at_entry):,} people, so the encounter that brought them in can count as an "
-            "event. " + remedy,
-            StatisticalWarning,
-        )
 
 
 def check_coverage(
     onset: Stamps, start: Stamps, stop: Stamps, plan: Plan, records: str = "encounters"
-) -> None:
-    """Warn if spans of follow-up reach well past the onsets of all records, kept or not."""
-    onset = onset[~np.isnat(onset)]
-    if not len(onset):
-        return
-    first, last = onset.min(), onset.max()
-    if first >= _SHIFTED:
-        if plan.has_window:
-            warn(
-                "The dates lie in the future, so they were shifted for each person, and a "
-                + naming("calendar window means nothing. Give {horizon} alone."),
-                StatisticalWarning,
-            )
-        return
-    margin = _margin(onset)
-    share = _share_outside(start, stop, first - margin, last + margin)
-    if len(onset) >= _ENOUGH and share > _UNCOVERED:
+) -> list[Flaw]:
+    """Check spans of follow-up against the onsets of all records, kept or not."""
+    if not (onset[~np.isnat(onset)] >= _SHIFTED).all():
+        return uncovered(onset, start, stop, records)
+    if plan.has_window and not np.isnat(onset).all():
         warn(
-            f"{share:.0%} of follow-up lies outside the export's {records}, which run from "
-            f"{first.astype('datetime64[D]')} to {last.astype('datetime64[D]')}, and counts as "
-            "time with no event. Give " + START + " and " + END + " inside the dates it covers.",
+            "The dates lie in the future, so they were shifted for each person, and a "
+            + naming("calendar window means nothing. Give {horizon} alone."),
             StatisticalWarning,
         )
-
-
-def _margin(onset: Stamps) -> np.timedelta64:
-    """A quiet spell at either end is chance, up to some multiple of the usual wait."""
-    return (onset.max() - onset.min()) // len(onset) * 20 + DAY
-
-
-def _share_outside(start: Stamps, stop: Stamps, first: np.datetime64, last: np.datetime64) -> float:
-    covered = np.maximum((np.minimum(stop, last) - np.maximum(start, first)) / DAY, 0)
-    return float(1 - covered.sum() / np.sum((stop - start) / DAY))
+    return []
 
 
 def dates_of(timeline: Timeline) -> tuple[Stamps, Stamps]:
@@ -149,10 +78,6 @@ def warn_of_distant_dates(timeline: Timeline) -> None:
 
 
 def _before_the_data(onset: Stamps, entry: Stamps, exit: Stamps) -> Bools:
-    if len(onset) >= _ENOUGH:
-        first = onset.min() - max(_margin(onset), _YEAR)
-        if _share_outside(entry, exit, first, exit.max()) > _UNCOVERED_BY_EXITS:
-            return np.asarray(entry < first)
     # One person may well be much older than the rest, but several share no date by chance.
     early = np.asarray(entry == entry.min())
     others = np.concatenate([onset, exit, entry[~early]])
@@ -160,40 +85,9 @@ def _before_the_data(onset: Stamps, entry: Stamps, exit: Stamps) -> Bools:
 
 
 def _past_the_data(onset: Stamps, entry: Stamps, exit: Stamps) -> Bools:
-    if len(onset) >= _ENOUGH:
-        # Events may die away with time, so this allows much more than a window is allowed.
-        last = onset.max() + max(_margin(onset), _YEAR)
-        if _share_outside(entry, exit, entry.min(), last) > _UNCOVERED_BY_EXITS:
-            return np.asarray(exit > last)
     far = np.asarray(exit == exit.max())
     others = np.concatenate([onset, entry, exit[~far]])
     return far & (not far.all()) & (exit.max() > others.max() + 10 * _YEAR)
-
-
-def check_follow_up(timeline: Timeline, plan: Plan) -> None:
-    """Warn of follow-up, or of a list of subjects, that was derived from the episodes."""
-    found, people = timeline.episodes, timeline.subjects
-    n, first, last = len(people.ids), firsts(found.subject), lasts(found.subject)
-    begins, ends = np.full(n, np.nan), np.full(n, np.nan)
-    begins[found.subject[first]] = found.onset[first]
-    ends[found.subject[last]] = found.resolved[last]
-    near = 1 if timeline.unit else timeline.tolerance
-    alive, chance = ~people.died, hit_by_chance(timeline, 2 if timeline.unit else None)
-    at_last = np.abs(people.exit - ends) <= near
-    warn_if_ends_with_encounter(at_last[alive], by_chance=chance[alive].sum())
-    if plan.horizon is not None:
-        return
-    if timeline.unit:
-        remedy = "Give entry the time of day of that encounter, or of its end."
-        warn_if_begins_with_encounter(begins - people.entry, remedy, chance.sum() / 2)
-    events = np.bincount(found.subject[found.counted], minlength=n)
-    # With four events a person or more, it is no surprise if everyone has one.
-    if n >= 30 and events.all() and events.sum() < 4 * n:
-        warn(
-            f"All {n:,} subjects have an event. If people with none were left out of the export, "
-            "rates are too high: list everyone who was followed among the subjects.",
-            StatisticalWarning,
-        )
 
 
 def warn_of_doubtful_episodes(timeline: Timeline, name: str) -> None:

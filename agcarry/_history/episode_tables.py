@@ -11,6 +11,7 @@ import pandas as pd
 from agcarry._errors import DataError, first_few, naming, option, spelled
 from agcarry._history import cautions, inputs, layouts
 from agcarry._history.audit import Ledger
+from agcarry._history.checks import Flaw, checked
 from agcarry._history.episodes import read_episodes
 from agcarry._history.layouts import EpisodeColumns
 from agcarry._history.mistaken import warn_of_closing_rows
@@ -68,7 +69,7 @@ def read_episode_tables(
         lines.remarks += (f"follow-up: {plan.describe(bool(columns.exit_col), timeline.unit)}",)
     elif columns.entry_col is None and columns.origin_col is None:
         lines.remarks += ("follow-up: from time 0, as there is no entry column",)
-    _warn(timeline, episodes, onsets, columns, plan, options["dayfirst"])
+    timeline = _checked(timeline, episodes, onsets, columns, plan, options["dayfirst"])
     return replace(timeline, dropped=tuple(dropped.items())), [records, lines, *aside]
 
 
@@ -131,33 +132,36 @@ def _set_aside(
     return episodes if left.all() else episodes[left], ledgers
 
 
-def _warn(
+def _checked(
     timeline: Timeline,
     episodes: pd.DataFrame,
     onsets: pd.DataFrame,
     columns: EpisodeColumns,
     plan: Plan,
     dayfirst: bool | None,
-) -> None:
-    if not warn_of_closing_rows(episodes, columns):
-        cautions.check_follow_up(timeline, plan)
+) -> Timeline:
+    if warn_of_closing_rows(episodes, columns):
+        return timeline
     cautions.warn_of_doubtful_episodes(timeline, columns.onset_col)
+    seen = []
     if columns.exit_col is not None:
         cautions.warn_of_distant_dates(timeline)
     elif timeline.unit:
-        _check_coverage(timeline, onsets, plan, dayfirst)
+        seen = _check_coverage(timeline, onsets, plan, dayfirst)
+    return checked(timeline, "episodes", seen)
 
 
 def _check_coverage(
     timeline: Timeline, onsets: pd.DataFrame, plan: Plan, dayfirst: bool | None
-) -> None:
+) -> list[Flaw]:
     """The lines that a filter left out still show which dates the data cover."""
     dates = []
     for _, column in onsets.items():
         with warnings.catch_warnings(action="ignore"), suppress(DataError):
             read = parse_times(column, dayfirst=dayfirst, errors="coerce").to_numpy()
             dates += [read] * inputs.is_dated(read)
-    if dates:
-        onset = np.concatenate(dates)
-        onset = onset[~find_stand_ins([onset])[0]]
-        cautions.check_coverage(onset, *cautions.dates_of(timeline), plan)
+    if not dates:
+        return []
+    onset = np.concatenate(dates)
+    onset = onset[~find_stand_ins([onset])[0]]
+    return cautions.check_coverage(onset, *cautions.dates_of(timeline), plan)

@@ -9,11 +9,8 @@ from agcarry._errors import caution, counted, naming, quoted, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import Periods, take_rows, tolerance_of
 from agcarry._history.audit import Ledger, settle
-from agcarry._history.cautions import (
-    hit_by_chance,
-    warn_if_ends_with_encounter,
-    warn_of_distant_dates,
-)
+from agcarry._history.cautions import warn_of_distant_dates
+from agcarry._history.checks import checked
 from agcarry._history.inputs import DAY, Times
 from agcarry._history.labels import code_ids, renumber
 from agcarry._history.ordering import firsts, lasts, sort_order
@@ -92,10 +89,8 @@ def read_event_rows(
         refractory=refractory,
         same_time=same_time,
     )
-    unclosed, chance = event[within[lasts(subject[within])]], hit_by_chance(timeline)
-    warn_if_ends_with_encounter(unclosed[~died], "event", chance[~died].sum())
     warn_of_distant_dates(timeline)
-    return timeline, ledger
+    return checked(timeline, "events"), ledger
 
 
 def _on_the_clock(

@@ -10,6 +10,7 @@ from agcarry._errors import DataError, caution, counted, naming, quoted, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of, with_companions
 from agcarry._history.audit import Ledger, settle
+from agcarry._history.checks import checked
 from agcarry._history.intervals import episodes_of
 from agcarry._history.labels import code_ids
 from agcarry._history.mistaken import warn_if_cumulative
@@ -113,7 +114,8 @@ def read_gaps(
     )
     later = ~firsts(host)
     episode = (np.cumsum(segments.event) - 1)[host[later]]
-    return with_companions(timeline, levels, episode, kind[holder[later]], same_time), ledger
+    timeline = with_companions(timeline, levels, episode, kind[holder[later]], same_time)
+    return checked(timeline, "gaps"), ledger
 
 
 def _first_dates(order: inputs.Times | None, spans: Spans, unit: str | None) -> inputs.Times | None:

@@ -29,6 +29,7 @@ from agcarry._history.plan import make_plan
 from agcarry._history.status import Status
 from agcarry._history.subset import select_subjects, subject_groups
 from agcarry._history.timeline import Timeline
+from agcarry._history.units import in_units
 from agcarry._output.html import as_html
 from agcarry._stored import Stored
 from agcarry._tables.columns import as_frame
@@ -161,6 +162,7 @@ class History(Stored):
 
     @classmethod
     @shows_progress("Building histories")
+    @in_units
     def from_episodes(
         cls,
         episodes: Any,
@@ -287,6 +289,7 @@ class History(Stored):
 
     @classmethod
     @shows_progress("Building histories")
+    @in_units
     def from_events(
         cls,
         df: Any,

@@ -10,6 +10,7 @@ from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of, with_companions
 from agcarry._history.audit import Ledger, settle
 from agcarry._history.cautions import warn_of_distant_dates
+from agcarry._history.checks import checked
 from agcarry._history.labels import code_ids
 from agcarry._history.mistaken import FROM_EVENTS
 from agcarry._history.ordering import firsts, lasts, latest, sort_order
@@ -121,7 +122,7 @@ def read_intervals(
     episode[spans.row[segments.event]] = np.arange(len(episodes.onset))
     timeline = with_companions(timeline, levels, episode[ends[~leads]], kind[~leads], same_time)
     warn_of_distant_dates(timeline)
-    return restore_windows(timeline, frame[windows], spans.row), ledger
+    return checked(restore_windows(timeline, frame[windows], spans.row), "intervals"), ledger
 
 
 def _events(

@@ -102,6 +102,7 @@ class Timeline(Record):
     companions: Companions | None = None  # None if no episode has any
     same_time: str = "merge"  # or "count": each companion is one more event
     dropped: tuple[tuple[str, str], ...] = ()  # input columns that are no covariates, and why
+    layout: str = ""  # of the input, by which remedies differ: episodes, events, intervals or gaps
 
     def entry_days(self) -> Floats | None:
         """Return each subject's time 0 in days since 1970-01-01; None if unknown or shifted."""

@@ -23,6 +23,7 @@ from agcarry._fits.fit import Fit, fit_model
 from agcarry._fits.missing import drop_missing
 from agcarry._fits.options import refuse_threads, thread_count
 from agcarry._history.history import History
+from agcarry._history.units import in_units
 from agcarry._inference import held_out
 from agcarry._models.base import OnStudyClock
 from agcarry._models.fitter import Fitter
@@ -122,6 +123,7 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         self._description()
 
     @shows_progress("Fitting")
+    @in_units
     def fit(
         self,
         rows: Any,

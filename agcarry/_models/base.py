@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -13,15 +14,15 @@ from agcarry._arrays.formula import spelt_as
 from agcarry._arrays.windows import Windows
 from agcarry._core.estimate import Estimate
 from agcarry._core.frailty import as_option
-from agcarry._errors import StatisticalWarning, check_choice, naming, warn
-from agcarry._fits.cohort import Cohort, prepared
+from agcarry._errors import check_choice
+from agcarry._fits.cohort import prepared
 from agcarry._fits.description import Description
 from agcarry._fits.fit import Fit
 from agcarry._fits.options import check_alpha, plain_baseline, thread_count
 from agcarry._fits.stages import fit_whole
+from agcarry._history.checks import report
 from agcarry._inference.clusters import report_few_clusters, report_unlikely_counts
 from agcarry._inference.model_tests import report_small_strata, report_trouble
-from agcarry._output.numbers import amount
 from agcarry._output.results import Coefficient, FitResult, Settings
 from agcarry._stored import Stored
 from agcarry._tables.columns import nearest
@@ -196,7 +197,9 @@ class OnStudyClock(BaseFitter[E]):
 
     def _fit_history(self, model: Description, history: Any, on_missing: str) -> Self:
         model, cohort, dropped = prepared(model, history, on_missing, self.n_jobs)
-        _warn_of_endless_window(model.windows, cohort)
+        report(cohort.window_flaws(model))
+        if self.midpoint is None and model.midpoint and cohort.counts_by_step:
+            model = replace(model, midpoint=False)
         return self._finished(fit_whole(model, cohort), dropped)
 
     def _finished(self, fit: Fit, dropped: pd.DataFrame) -> Self:
@@ -219,16 +222,6 @@ class OnStudyClock(BaseFitter[E]):
         }
         options |= {"cases_only": True} if model.cases_only else {}
         return cls(**options)._keep(fit, dropped)
-
-
-def _warn_of_endless_window(windows: Windows | None, cohort: Cohort) -> None:
-    if windows and windows.edges[-1] >= (longest := cohort.extent.longest):
-        warn(
-            f"The window of {amount(windows.edges[-1])} outlasts everyone's follow-up, which is at "
-            f"most {amount(longest)}, so it never closes. "
-            + naming("Give a shorter {delta}, in the unit of the times."),
-            StatisticalWarning,
-        )
 
 
 def chosen_terms(

@@ -11,6 +11,7 @@ from agcarry._arrays.readers import GivenRows
 from agcarry._errors import check_choice, naming
 from agcarry._files.progress import shows_progress
 from agcarry._fits.fit import Fit
+from agcarry._history.units import in_units
 from agcarry._inference import expected
 from agcarry._inference.proportionality import proportionality
 from agcarry._inference.residuals import residuals
@@ -127,6 +128,7 @@ class Checks(ABC):
         return proportionality(estimate, self._given(rows, part), time_transform, robust)
 
     @shows_progress("Checking")
+    @in_units
     def check_time_since_event(
         self, rows: Any, breaks: Sequence[float] | None = None, *, part: str = "events"
     ) -> pd.DataFrame:

@@ -10,10 +10,12 @@ from agcarry._arrays.windows import outcome_counts
 from agcarry._choices import HAZARD_METHODS, LAYOUTS
 from agcarry._errors import check_choice, naming
 from agcarry._history.history import as_history
+from agcarry._history.units import in_units
 from agcarry._inference.gap_bands import checked_breaks
 from agcarry._models.gap_time import GapTimeFitter
 
 
+@in_units
 def gap_hazard_table(
     history: Any,
     breaks: Sequence[float],

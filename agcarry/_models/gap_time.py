@@ -28,6 +28,7 @@ from agcarry._fits.options import (
     thread_count,
 )
 from agcarry._history.history import as_history
+from agcarry._history.units import in_units
 from agcarry._inference import gap_bands
 from agcarry._models.fitter import Fitter
 from agcarry._output.results import Settings
@@ -144,6 +145,7 @@ class GapTimeFitter(Fitter):
         return self._title if first is None else f"{self._title} (first gap's baseline: {first})"
 
     @shows_progress("Fitting")
+    @in_units
     def fit(
         self,
         history: Any,

@@ -22,6 +22,7 @@ from agcarry._fits.joint_estimate import JointEstimate
 from agcarry._fits.options import check_power
 from agcarry._history.history import History, as_history
 from agcarry._history.timeline import Timeline
+from agcarry._history.units import in_units
 from agcarry._inference import baseline_tables, joint_tests, model_tests
 from agcarry._inference.chi_square import ChiSquareTest
 from agcarry._inference.frailty_shape import distribution_table
@@ -127,6 +128,7 @@ class JointFrailtyFitter(OnStudyClock[JointEstimate], Checks):
         return {"frailty": settings["frailty"], "frailty_power": self.frailty_power, **settings}
 
     @shows_progress("Joint model")
+    @in_units
     def fit(
         self,
         history: History,
@@ -403,6 +405,7 @@ class JointFrailtyFitter(OnStudyClock[JointEstimate], Checks):
         return model_tests.likelihood_ratio(self._estimate, self._chosen(terms, part))
 
     @shows_progress("Predicting")
+    @in_units
     def predict_event_probability(
         self, history: Any, horizon: float, *, at: Any = None
     ) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from agcarry._fits.options import check_alpha
 from agcarry._history.history import as_history
 from agcarry._history.subset import select_subjects, subject_groups
 from agcarry._history.timeline import Timeline
+from agcarry._history.units import in_units
 from agcarry._inference.clusters import FEW_CLUSTERS
 from agcarry._inference.mean_curve import mean_curve
 from agcarry._tables.durations import as_times
@@ -31,6 +32,7 @@ _MOST_CURVES = 25_000  # about a minute's work
 
 
 @shows_progress("Mean function")
+@in_units
 def mean_function(
     history: Any,
     *,

@@ -8,6 +8,7 @@ import pandas as pd
 from agcarry._files.progress import shows_progress
 from agcarry._fits.fit import Fit
 from agcarry._history.history import as_history
+from agcarry._history.units import in_units
 from agcarry._inference.curves import curves
 from agcarry._inference.event_probability import event_probability
 from agcarry._inference.support import report_batches
@@ -110,6 +111,7 @@ class Predictions(ABC):
         return curves(self._fit, X, times, conditional_after, id_col, frailty, origin).survival()
 
     @shows_progress("Predicting")
+    @in_units
     def predict_event_probability(
         self, history: Any, horizon: float, *, at: Any = None, transformer: Any = None
     ) -> pd.DataFrame:

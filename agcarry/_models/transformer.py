@@ -13,6 +13,7 @@ from agcarry._arrays.windows import Windows, window_lengths
 from agcarry._dask.detect import any_history
 from agcarry._errors import check_choice
 from agcarry._history.timeline import Timeline
+from agcarry._history.units import in_units
 from agcarry._models.rows import rows_of
 from agcarry._stored import Stored
 
@@ -92,6 +93,7 @@ class CountingProcessTransformer(
         self._learn(any_history(X)._timeline)
         return self
 
+    @in_units
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the rows. A Dask table gives a Dask table.
 
@@ -113,6 +115,7 @@ class CountingProcessTransformer(
         """
         return self._rows(any_history(X))
 
+    @in_units
     def fit_transform(self, X: Any, y: None = None) -> pd.DataFrame:
         """Fit, and return the rows.
 

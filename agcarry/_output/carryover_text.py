@@ -16,7 +16,15 @@ from agcarry._output.fit_text import (
     model_text,
 )
 from agcarry._output.joint_text import death_blocks
-from agcarry._output.numbers import amount, interval, level_text, number, p_number, p_text
+from agcarry._output.numbers import (
+    adjusted_p,
+    amount,
+    interval,
+    level_text,
+    number,
+    p_number,
+    p_text,
+)
 from agcarry._output.results import (
     CurveResult,
     Estimates,
@@ -28,7 +36,8 @@ from agcarry._output.results import (
     known,
     of_profile,
 )
-from agcarry._output.verdict_text import finding, sensitivity_sections
+from agcarry._output.sensitivity_text import sensitivity_sections
+from agcarry._output.verdict_text import finding
 
 _SMALL_EFFECT = 0.15
 
@@ -42,12 +51,13 @@ def window_table(result: Result) -> Table:
 def _cells(result: Result, window: Window) -> dict[str, str]:
     """Write one window's numbers under their titles."""
     chi2 = window["score_chi2"] if of_profile(window) else window["test_statistic"]
+    bands = not of_profile(window) and len(result["windows"]) > 1
     cells = {
         "window": amount(window["delta"]) if of_profile(window) else window_label(window),
         "observed": observed_text(window["observed"]),
         "expected": f"{window['expected']:,.3f}",
         "chi-square": f"{chi2:.2f}",
-        "p": p_number(window["p"]),
+        "score p" if bands else "p": p_number(window["p"]),
     }
     if "p_bootstrap" in window:
         cells["bootstrap p"] = p_number(window["p_bootstrap"])
@@ -60,6 +70,8 @@ def _cells(result: Result, window: Window) -> dict[str, str]:
         "rate ratio": number(window["rate_ratio"], 2),
         level_text(result["alpha"]): interval(window["lower"], window["upper"]),
     }
+    if bands:
+        cells["p"] = p_number(adjusted_p(window["coef"], window["se"]))
     if of_profile(window):
         if has_variance(result):
             cells["frailty var."] = f"{window['frailty_variance']:.3f}"
@@ -116,8 +128,8 @@ def _test_lines(result: Result) -> list[str]:
     else:
         lines = [
             f"Joint test: chi-square {result['test_statistic']:.2f} on {len(windows)} df, {p}.",
-            "Expected and p assume no carryover in any window, so a rise in one can show as a "
-            "shortfall in another. The rate ratios allow for the other windows.",
+            "Expected and the score p assume no carryover in any window, so a rise in one can show "
+            "as a shortfall in another. The rate ratios and their p allow for the other windows.",
         ]
     if result["alternative"] != "two-sided":
         aim = "raised" if result["alternative"] == "greater" else "lowered"

@@ -164,9 +164,36 @@ def counts(result: Result, window: FittedIndicator | ProfileWindow) -> str:
         f"{window['expected']:,.1f}" if window["expected"] >= 1 else f"{window['expected']:.2g}"
     )
     return (
-        f"{events}{of_type(result)} came {when(result, window)}, where {expected} would be "
-        "expected without carryover."
+        f"{events}{of_type(result)} came {when(result, window)}, where the test "
+        f"expects {expected} if there is no carryover."
     )
+
+
+def attributable(result: Result) -> str:
+    """Say how many events carryover added, or prevented."""
+    if not (due := result.get("attributable")) or due["lower"] < 0 < due["upper"]:
+        return ""
+    added = due["events"] > 0
+    low, n, high = (f"{x:,.0f}" for x in sorted(abs(due[k]) for k in ("lower", "events", "upper")))
+    ends, weighted = (
+        f"{level_text(result['alpha'])} {low} to {high}",
+        "weighted " * bool(result["weights"]),
+    )
+    where = "later windows" if result.get("first_window") else "windows"
+    inside = f"{due['observed']:,.0f} {weighted}events inside {where}"
+    if not added:
+        return f"Beside the {inside}, about {n} more would have come without carryover ({ends})."
+    return (
+        f"About {n} of the {inside} are attributable to carryover ({ends}), which is "
+        f"{due['share']:.0%} of all events."
+    )
+
+
+def _numbers(result: Result, window: FittedIndicator | ProfileWindow) -> list[str]:
+    """The score test's Expected is no count of what would have come without carryover."""
+    if evident(result) and (due := attributable(result)):
+        return [_ratio(result, window, named=True), due]
+    return [counts(result, window), _ratio(result, window)]
 
 
 def ratio_and_ends(window: Ratio) -> tuple[str, str]:
@@ -174,7 +201,7 @@ def ratio_and_ends(window: Ratio) -> tuple[str, str]:
     return number(window["rate_ratio"], digits), interval(window["lower"], window["upper"], digits)
 
 
-def _ratio(result: Result, window: Window) -> str:
+def _ratio(result: Result, window: Window, *, named: bool = False) -> str:
     if not is_fitted(window):
         return ""
     if math.isinf(window["coef"]):
@@ -195,14 +222,14 @@ def _ratio(result: Result, window: Window) -> str:
         other = "outside it, other things equal"
     biased = ", though fixed effects bias this downwards" if is_conditional(result) else ""
     return (
-        f"{whose} rate in that window is {ratio} times {their} rate {other} "
+        f"{whose} rate {when(result, window) if named else 'in that window'} is {ratio} times {their} rate {other} "
         f"({level_text(result['alpha'])} {ends}){biased}."
     )
 
 
 def _one_window(result: ScoreTestResult) -> list[str]:
     window = result["windows"][0]
-    return [_verdict(result, {_direction(window)}), counts(result, window), _ratio(result, window)]
+    return [_verdict(result, {_direction(window)}), *_numbers(result, window)]
 
 
 def _several_windows(result: ScoreTestResult) -> list[str]:
@@ -215,6 +242,8 @@ def _several_windows(result: ScoreTestResult) -> list[str]:
     said = [_verdict(result, found, f", for the {len(windows)} windows together")]
     if evident(result) and not is_conditional(result):
         said.append(directions(result, windows))
+        if due := attributable(result):
+            return [*said, _ratio(result, clearest, named=True), due]
     return [*said, _departure(result, clearest), _ratio(result, clearest)]
 
 
@@ -266,14 +295,14 @@ def _profile(result: ProfileResult) -> list[str]:
     strongest = min(windows, key=lambda window: (window["p"], -window["score_chi2"]))
     scope = f", allowing for the {len(windows)} windows tried" if len(windows) > 1 else ""
     said = [_verdict(result, {_direction(strongest), _direction(best)}, scope)]
-    numbers, ratio = counts(result, best), _ratio(result, best)
+    numbers = _numbers(result, best)
     if len(windows) == 1:
-        return [*said, numbers, ratio]
+        return [*said, *numbers]
     settled = all(is_fitted(window) and window["converged"] for window in windows)
     if plausible is None or not evident(result) or not settled:
         # The interval of a window that was picked for standing out would overstate the case.
         return [*said, _departure(result, max(windows, key=lambda window: window["score_chi2"]))]
-    return [*said, best_window(result), numbers, ratio]
+    return [*said, best_window(result), *numbers]
 
 
 def best_window(result: ProfileResult) -> str:

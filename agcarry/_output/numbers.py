@@ -19,6 +19,11 @@ def p_number(p: float) -> str:
     return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}" if p >= 0.001 else f"{p:.1e}"
 
 
+def adjusted_p(coef: float, se: float) -> float:
+    """Return Wald's p-value, which allows for the other terms as a coefficient's interval does."""
+    return math.erfc(abs(coef / se) / math.sqrt(2)) if se > 0 else math.nan
+
+
 def p_text(p: float) -> str:
     """Write a p-value for a sentence.
 

@@ -117,6 +117,38 @@ class FrailtyShare(_Ends):
     gamma: float
 
 
+class TestedRatio(Ratio):
+    p: float
+
+
+class LaterLags(TypedDict):
+    """The time after the window. The ratios are there only if the last line does not fit it."""
+
+    p: float
+    above_trend: TestedRatio | None  # the window, against the trend of the next four
+    next_window: TestedRatio | None
+
+
+class FirstWindow(TestedRatio):
+    """The window after the index event, against the rest of follow-up outside windows."""
+
+    observed: float
+    above_trend: TestedRatio | None
+
+
+class Attributable(_Ends):
+    events: float
+    share: float  # of all events
+    observed: float  # inside the windows, of which those are a part
+
+
+class RecordCheck(TypedDict):
+    check: str
+    cause: str
+    remedy: str
+    effect: str  # "allowed for", "noted" or "no conclusion"
+
+
 class CurvePoint(Ratio):
     time: float
 
@@ -222,11 +254,19 @@ class SensitivityTable(TypedDict):
     sensitivity: list[SensitivityLine] | None
     drift_time_scale: float | None
     frailty_distribution: list[FrailtyShare] | None
+    # A result from an older pickle lacks the keys that are not required, here and below.
+    later_lags: NotRequired[LaterLags | None]
+    before_drift: NotRequired[list[SensitivityLine] | None]  # if every line of the table drifts
 
 
 class Finding(Doubts, SensitivityTable):
     verdict: str | None
     explained_by: str | None
+    reason: NotRequired[str | None]  # the obstacle, and its remedy
+    record_checks: NotRequired[list[RecordCheck]]
+    attributable: NotRequired[Attributable | None]
+    first_window: NotRequired[FirstWindow | None]
+    later_verdict: NotRequired[str | None]  # that of the other windows, if there is a first
 
 
 class Study(ModelKeys, Doubts):
@@ -281,6 +321,24 @@ class CurveResult(Study, Estimates):
 
 Result = ScoreTestResult | ProfileResult
 Window = ScoreTestWindow | ProfileWindow
+
+
+class ComparedGroup(Indicator, Effect):
+    group: Any
+    verdict: str | None
+    observed: float
+
+
+class Comparison(TypedDict):
+    by: str
+    alpha: float
+    test_statistic: float
+    degrees_of_freedom: int
+    p_value: float
+    reason: str | None  # why there is no p-value
+    doubts: list[str]
+    table: list[ComparedGroup]
+
 
 # Gap tables and cross-validation.
 

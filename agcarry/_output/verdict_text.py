@@ -1,15 +1,15 @@
-"""The verdict in plain words, and the sensitivity table, from a result's ``to_dict()``."""
+"""The verdict in plain words, from a result's ``to_dict()``."""
 
 import math
-from collections.abc import Mapping
 
+from agcarry._errors import counted
 from agcarry._output import finding as words
-from agcarry._output.blocks import Section, Table
-from agcarry._output.numbers import interval, level_text, number, p_number, p_text
+from agcarry._output.numbers import level_text, p_text
 from agcarry._output.results import (
     Result,
     SensitivityLine,
     Study,
+    TestedRatio,
     is_profile,
     known,
 )
@@ -19,11 +19,11 @@ ALLOWS_FOR = {
     "calendar": "seasons, trends and waves that everyone shares",
     "drift": "slow swings in each person's own risk",
 }
-LINE_LABELS = {
-    "asked": "as asked",
-    "flexible": "+ any lasting differences",
-    "calendar": "+ seasons and waves",
-    "drift": "+ slow swings in risk",
+_CORRECTED = {
+    "case series": "People with no event are missing from these data, so this is conditional on "
+    "having at least one.",
+    "most events": "Nobody's later events seem to have been kept, so follow-up is taken to end at "
+    "the largest count.",
 }
 _CONCENTRATED = 0.5  # of the events inside windows, from three subjects
 
@@ -34,11 +34,73 @@ def finding(result: Result) -> str:
 
 
 def sentences(result: Result) -> list[str]:
-    if result["obstacle"]:
-        return [f"No conclusion can be drawn: {result['obstacle']}."]
+    if obstacle := result["obstacle"]:
+        remedy = (result.get("reason") or "")[len(obstacle) + 2 :]
+        return [f"No conclusion can be drawn: {obstacle}.", *[remedy] * bool(remedy)]
     said = _verdict(result) if result["verdict"] else words.sentences(result)
+    said = _with_first_window(result, said)
     claims = result["verdict"] != "no evidence" if result["verdict"] else words.evident(result)
-    return [sentence for sentence in (*said, concentration(result) if claims else "") if sentence]
+    said += [concentration(result) if claims else "", *_of_records(result)]
+    return [sentence for sentence in said if sentence]
+
+
+def _of_records(result: Result) -> list[str]:
+    return [
+        _CORRECTED[check["check"]]
+        if check["effect"] == "allowed for"
+        else f"The ratio may be distorted, because {check['cause']}."
+        for check in result.get("record_checks", ())
+    ]
+
+
+def _tested(result: Result, ratio: TestedRatio, of: str) -> str:
+    size, ends = words.ratio_and_ends(ratio)
+    return f"{size} times {of} ({level_text(result['alpha'])} {ends})"
+
+
+def _with_first_window(result: Result, later: list[str]) -> list[str]:
+    """Put the window after an index event beside the others, each with what it assumes."""
+    if not (first := result.get("first_window")):
+        return later
+    length = words.length_text(_window_length(result), result["unit"])
+    numbers = (
+        f"in the first {length}, with {counted(int(first['observed']), 'event')}, a person's rate is "
+        + _tested(result, first, "their later rate")
+    )
+    assumed = "That assumes that their rate would otherwise stay the same throughout follow-up."
+    apart = "The windows after later events need no such assumption"
+    word, of_later = result["verdict"], result.get("later_verdict")
+    if not word or word == of_later:
+        return [
+            f"After events that follow the index event, {later[0][0].lower()}{later[0][1:]}",
+            *later[1:],
+            f"The index event is judged apart: {numbers}.",
+            "Only that ratio assumes that the rate would otherwise stay the same throughout.",
+        ]
+    if word == "not specific":
+        lead = (
+            f"The risk of {_risk(result)} is highest after the index event: {numbers}. "
+            f"{assumed} A gradual decline from the index event could explain it as well."
+        )
+    else:
+        lead = f"The risk of {_risk(result)} is raised after the index event: {numbers}. {assumed}"
+    last = table_lines(result)["drift"]
+    if of_later == "too few events":
+        rest = f"{apart}, but hold too few events to judge by."
+    else:
+        shown = "show a lowered risk" if of_later == "lowered" else "show no clear carryover"
+        n = counted(round(sum(term["observed"] for term in last)), "event")
+        rest = f"{apart}, and {shown}: with {n}, their ratio is {_size(result, last, _clearest(last))}."
+    head, _, more = lead.partition("). ")
+    return [f"{head}).", more, rest]
+
+
+def _window_length(result: Result) -> float:
+    return result["best_delta"] if is_profile(result) else result["windows"][-1]["stop"]
+
+
+def _risk(result: Result) -> str:
+    return "another event" if result["outcome"] is None else f"an event{words.of_type(result)}"
 
 
 def concentration(result: Study) -> str:
@@ -50,7 +112,7 @@ def concentration(result: Study) -> str:
     )
 
 
-def _lines(result: Result) -> dict[str, list[SensitivityLine]]:
+def table_lines(result: Result) -> dict[str, list[SensitivityLine]]:
     lines: dict[str, list[SensitivityLine]] = {}
     for row in known(result["sensitivity"]):
         lines.setdefault(row["line"], []).append(row)
@@ -89,22 +151,27 @@ def _effect(result: Result, terms: list[SensitivityLine], term: SensitivityLine)
 
 
 def _verdict(result: Result) -> list[str]:
-    lines, verdict = _lines(result), result["verdict"]
-    names, last = list(lines), lines["drift"]
-    risk = "another event" if result["outcome"] is None else f"an event{words.of_type(result)}"
+    lines, verdict = table_lines(result), result.get("later_verdict") or result["verdict"]
+    if verdict == "too few events":  # of the later windows, where the first one leads
+        return []
+    names, last, risk = list(lines), lines["drift"], _risk(result)
+    lines[names[-2]] = result.get("before_drift") or lines[names[-2]]
     everything = _allowing(names[1:])
     if verdict in ("explained", "not specific"):
         cause = known(result["explained_by"])
         before = lines[names[names.index(cause) - 1]]
         seen = _clearest(before)
-        left = _size(result, last, last[before.index(seen)])
         said = _explained(result, cause, before, seen, risk)
-        said.append(f"Allowing for {everything}, the rate ratio is {left}.")
+        said.append(_what_is_left(result, lines, before.index(seen)))
     elif verdict == "no evidence":
+        before, own = lines[names[-2]], last.index(_clearest(last))
+        shown = before if _stands_out(result, last) else last
         said = [
             f"There is no clear evidence that the risk of {risk} is {_aim(result)} after an event: "
-            f"{_effect(result, last, _clearest(last))}.",
-            f"This allows for {everything}.",
+            f"{_effect(result, shown, shown[own])}.",
+            _what_is_left(result, lines, own)
+            if shown is before
+            else f"This allows for {everything}.",
         ]
     else:
         said = [
@@ -112,9 +179,10 @@ def _verdict(result: Result) -> list[str]:
             f"{_effect(result, last, _clearest(last))}.",
             words.directions(result, last) if len(last) > 1 else "",
             f"This holds after allowing for {everything}.",
-            words.counts(result, _clearest(last)),
+            words.attributable(result),
             words.best_window(result) if is_profile(result) else "",
         ]
+    said.append(_after_the_window(result))
     if result["joint"]:
         said.append("Every model also lets the risk of death depend on a person's own risk.")
     if result["other_types"]:
@@ -122,6 +190,46 @@ def _verdict(result: Result) -> list[str]:
     if failed := [name for name, terms in lines.items() if not terms[0]["converged"]]:
         said.append(f"The {words.listed(failed)} line of the table did not converge.")
     return said
+
+
+def _stands_out(result: Result, terms: list[SensitivityLine]) -> bool:
+    return terms[0]["p_overall"] < result["alpha"]
+
+
+def _what_is_left(result: Result, lines: dict[str, list[SensitivityLine]], own: int) -> str:
+    """Give the last line's ratio, and say why it is not the verdict if it is significant."""
+    *_, before, last = lines.values()
+    left = _size(result, last, last[own])
+    if not _stands_out(result, last):
+        return f"Allowing for {_allowing(list(lines)[1:])}, the rate ratio is {left}."
+    if last[own]["coef"] > 0 and _stands_out(result, before):
+        return f"Allowing for slow swings leaves a ratio of {left}, but that model fits badly."
+    if last[own]["coef"] < 0 and not (_stands_out(result, before) and before[own]["coef"] < 0):
+        why = "that model can pull a ratio down too far"
+    else:
+        why = "a verdict needs the model without them to agree"
+    ratio = words.ratio_and_ends(before[own])[0]
+    return f"Allowing for slow swings in risk turns a ratio of {ratio} into {left}, but {why}."
+
+
+def _after_the_window(result: Result) -> str:
+    if not (later := result.get("later_lags")):
+        return ""
+    said, following = [], later["next_window"]
+    if following and following["lower"] > 1:
+        length = words.length_text(_window_length(result), result["unit"])
+        said.append(
+            f"The excess outlasts the window: for {length} more the rate is "
+            f"{_tested(result, following, 'the usual')}."
+        )
+    if later["above_trend"] and _stands_out(result, table_lines(result)["drift"]):
+        trend = _tested(
+            result, later["above_trend"], "what the trend of the later windows predicts"
+        )
+        said.append(
+            f"Inside the window it is {trend}." if said else f"The rate in the window is {trend}."
+        )
+    return " ".join(said)
 
 
 def _aim(result: Result) -> str:
@@ -154,46 +262,3 @@ def _explained(
         f"with a rate ratio of {_size(result, before, seen)}, but {ALLOWS_FOR[cause]} can explain "
         "that."
     ]
-
-
-def sensitivity_sections(result: Result) -> list[Section]:
-    return [_table(result), _notes(result)] if result["sensitivity"] else []
-
-
-def why_missing(row: Mapping[str, object]) -> str:
-    return "out of memory" if row.get("out_of_memory") else "did not converge"
-
-
-def _table(result: Result) -> Table:
-    rows, several = [], len(_lines(result)["asked"]) > 1
-    for row in known(result["sensitivity"]):
-        cells = [why_missing(row), *"-----"]
-        if row["converged"]:
-            cells = [
-                number(row["rate_ratio"], 2),
-                interval(row["lower"], row["upper"]),
-                words.observed_text(row["observed"]),
-                f"{row['expected']:,.1f}",
-                p_number(row["p"]),
-                p_number(row["p_needed"]),
-            ]
-        rows.append([LINE_LABELS[row["line"]], *[words.window_label(row)] * several, *cells])
-    numbers = ["rate ratio", level_text(result["alpha"]), "observed", "expected", "p", "p needed"]
-    return Table(["model", *["window"] * several, *numbers], rows, labels=1 + several)
-
-
-def _notes(result: Result) -> list[str]:
-    notes = [
-        f"Verdict: {result['verdict']}. A small p needed says that the data need what a line adds."
-    ]
-    if is_profile(result):
-        length = words.length_text(result["best_delta"], result["unit"])
-        notes.append(
-            f"The table is for a window of {length}, and its p does not allow for the search."
-        )
-    if "calendar" not in _lines(result):
-        notes.append("Seasons and waves cannot be allowed for without true dates.")
-    if result["drift_time_scale"] and _lines(result)["drift"][0]["p_needed"] < result["alpha"]:
-        length = words.length_text(float(f"{result['drift_time_scale']:.2g}"), result["unit"])
-        notes.append(f"A person's own level of risk changes on a time scale of about {length}.")
-    return notes

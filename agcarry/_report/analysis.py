@@ -1,28 +1,28 @@
 """Everything that ``agcarry analyze`` reports, as plain values."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from agcarry._carryover.comparison import Group, compared
+from agcarry._carryover.groups import Failure, count_groups, each_group
 from agcarry._carryover.profile import carryover_profile
 from agcarry._carryover.result import CarryoverResult
 from agcarry._carryover.score_test import carryover_test
-from agcarry._errors import ConvergenceWarning, DataError, StatisticalWarning, option, warn
+from agcarry._errors import option, warn
 from agcarry._history.history import History
-from agcarry._output.blocks import Section
 from agcarry._output.carryover_text import result_blocks, wrapped_text
 from agcarry._output.curve_text import curve_blocks
 from agcarry._output.finding import span_of
 from agcarry._output.results import (
+    Comparison,
     CurveResult,
     Result,
     is_profile,
     of_profile,
 )
 from agcarry._output.verdict_text import finding
-from agcarry._report.checks import check_sections
-from agcarry._report.groups import Failure, count_groups, each_group
+from agcarry._report.checks import CheckedModel, checked_model
 
 _NOT_FOR_CURVES = (
     "sensitivity",
@@ -34,7 +34,6 @@ _NOT_FOR_CURVES = (
 )
 _MOST_DRAWN = 200  # groups in a report
 _MANY_TABLES = 100  # sensitivity tables that take about a minute
-_WINDOWS_DRAWN = 3  # a report's own curve runs for this many windows
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,8 @@ class Analysis:
     group: Any  # the value of ``by``, or None
     title: str  # "trt = 1", or ""
     result: Result  # its ``to_dict()``, always with a fit
-    checks: Sequence[Section] = ()
+    checked: CheckedModel | None = None  # for a report
     curve: CurveResult | None = None  # the ``to_dict()`` of a curve that was asked for
-    own_curve: CurveResult | str | None = None  # or else the one that a report draws, or why not
 
     @property
     def text(self) -> str:
@@ -95,12 +93,14 @@ def analyse(
     df: int | None = None,
     cumulative: bool = False,
     checks: bool = False,
+    spell: Callable[[str], str] = str,
     **options: Any,
-) -> list[Analysis | Failure]:
+) -> tuple[list[Analysis | Failure], Comparison | None]:
     """Test one window or some bands, or profile several windows, in the cohort or each group.
 
     ``options`` are those that :func:`carryover_test` and :func:`carryover_profile` share. With
     ``max_time`` each result has a curve too, and ``checks`` adds what only a report shows.
+    ``spell`` words a remedy for the command. Also return the comparison of any groups.
     """
     _check_groups(history, by, checks, options.get("sensitivity", True))
     model = {name: value for name, value in options.items() if name not in _NOT_FOR_CURVES}
@@ -114,13 +114,18 @@ def analyse(
         if unit and result["unit"] not in (None, unit):
             raise ValueError(f"--unit {unit} is wrong here: dates are counted in {result['unit']}.")
         result["unit"] = unit or result["unit"]
-        drawn = checks and not (curve or by_type)
-        own = _own_curve(part, found, model, result["unit"]) if drawn else None
-        sections = check_sections(found.fit, part) if checks else ()
+        result["reason"] = (reason := found._finding["reason"]) and spell(reason)
+        each = found._finding["record_checks"]
+        result["record_checks"] = [one | {"remedy": spell(one["remedy"])} for one in each]
         asked: CurveResult | None = curve and curve | {"unit": result["unit"]}
-        return Analysis(group, title, result, sections, asked, own)
+        checked = checked_model(found, part) if checks else None
+        groups[group] = Group.of(found)
+        return Analysis(group, title, result, checked, asked)
 
-    return each_group(history, by, analysed)
+    groups: dict[Any, Group] = {}
+    outcomes = each_group(history, by, analysed)
+    failed = [one.group for one in outcomes if isinstance(one, Failure)]
+    return outcomes, compared(groups, by, failed) if by and len(outcomes) > 1 else None
 
 
 def _check_groups(history: History, by: str | None, drawn: bool, sensitivity: bool) -> None:
@@ -143,27 +148,6 @@ def _curve(history: History, max_time: float, **options: Any) -> CurveResult:
     from agcarry._carryover.curve import carryover_curve  # SciPy's splines are slow to import
 
     return carryover_curve(history, max_time, **options).to_dict()
-
-
-def _own_curve(
-    history: History, found: CarryoverResult, model: Mapping[str, Any], unit: str | None
-) -> CurveResult | str:
-    """Fit a spline that nobody asked for, so that its troubles must not spoil the analysis.
-
-    The test has warned of the model already, and the curve's finding names any obstacle. Where
-    there can be no curve at all, the obstacle is returned alone.
-    """
-    window, longest = found._best().windows.edges[-1], found._cohort.extent.longest
-    max_time = float(f"{min(_WINDOWS_DRAWN * window, longest / 2):.3g}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StatisticalWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        try:
-            return _curve(history, max_time, **model) | {"unit": unit}
-        except DataError:
-            return "the data hold too few different times since an event for it"
-        except MemoryError:
-            return "memory ran out while it was fitted"
 
 
 def _result(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from agcarry._arrays.formula import lift_cluster
 from agcarry._arrays.gaps import gap_rows
+from agcarry._carryover.groups import Failure, each_group
 from agcarry._history.history import History
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.compare import compare_models
@@ -18,7 +19,6 @@ from agcarry._models.rows import expanded
 from agcarry._output.results import (
     GapResult,
 )
-from agcarry._report.groups import Failure, each_group
 
 _MOST_BANDS = 2000
 

@@ -17,7 +17,16 @@ from agcarry._history.subset import select_subjects
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._output.results import CrossValidation
 
-_OF_THE_FITTER = ("frailty", "baseline", "ties", "calendar", "drift", "midpoint", "alpha")
+_OF_THE_FITTER = (
+    "frailty",
+    "baseline",
+    "ties",
+    "calendar",
+    "drift",
+    "midpoint",
+    "cases_only",
+    "alpha",
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,7 @@ class AskedModel:
     calendar: bool = False
     drift: bool = False
     midpoint: bool | None = None
+    cases_only: bool = False
     alpha: float = 0.05
 
     @property

@@ -14,24 +14,32 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import agcarry.plots as plots
+from agcarry._carryover.groups import Failure
 from agcarry._errors import WITHHELD
 from agcarry._history.audit import flow_sections
 from agcarry._history.history import History
 from agcarry._models.mean_function import mean_function
-from agcarry._output.blocks import filled
-from agcarry._output.carryover_text import asked_sections, covariate_table
+from agcarry._output.blocks import Section, filled
+from agcarry._output.carryover_text import asked_sections, notes, window_table
+from agcarry._output.comparison_text import comparison_blocks
 from agcarry._output.curve_text import curve_blocks, obstacle_sentence
 from agcarry._output.finding import length_text
-from agcarry._output.fit_text import is_conditional
+from agcarry._output.fit_text import fit_blocks, is_conditional
 from agcarry._output.html import render
+from agcarry._output.joint_text import joint_blocks
 from agcarry._output.results import (
+    Comparison,
     CurveResult,
+    FitResult,
     Result,
+    is_joint,
     is_profile,
+    known,
 )
-from agcarry._output.verdict_text import sensitivity_sections, sentences
+from agcarry._output.sensitivity_text import LINE_LABELS, sensitivity_sections
+from agcarry._output.verdict_text import sentences
 from agcarry._report.analysis import Analysis
-from agcarry._report.groups import Failure
+from agcarry._report.checks import CheckedModel
 from agcarry._report.privacy import Privacy
 from agcarry._version import __version__
 
@@ -51,6 +59,7 @@ class Drawn(NamedTuple):
 def report_html(
     history: History,
     analyses: Sequence[Analysis | Failure],
+    comparison: Comparison | None,
     *,
     by: str | None,
     name: str,
@@ -66,16 +75,7 @@ def report_html(
     parts = [
         {"title": analysis.title, "failure": spell(privacy.message(analysis.text))}
         if isinstance(analysis, Failure)
-        else {
-            "title": analysis.title,
-            "sentences": sentences(analysis.result),
-            "sensitivity": filled(sensitivity_sections(analysis.result)),
-            "sensitivity_figures": _sensitivity_figures(analysis.result),
-            "blocks": filled(asked_sections(analysis.result)),
-            "checks": filled(analysis.checks),
-            "figures": _result_figures(analysis.result),
-            **_curve_part(analysis.curve or analysis.own_curve),
-        }
+        else _part(analysis)
         for analysis in analyses
     ]
     return render(
@@ -83,6 +83,7 @@ def report_html(
         name=name,
         size=repr(history).partition("\n")[0].removeprefix("History: "),
         parts=parts,
+        comparison=comparison and comparison_blocks(comparison),
         warnings=warned,
         withheld=any(WITHHELD in text for text in (*warned, command)),
         cohort_figures=_cohort_figures(history, analyses, by, privacy.show_ids),
@@ -94,6 +95,60 @@ def report_html(
             *(f"{library} {version(library)}" for library in _LIBRARIES),
         ],
     )
+
+
+def _part(analysis: Analysis) -> dict[str, Any]:
+    """All but the last section is of the model that the finding rests on."""
+    result, checked = analysis.result, known(analysis.checked)
+    apart = checked.line != "asked"
+    asked = [window_table(result), notes(result)]
+    flaws = [check for check in result["record_checks"] if check["effect"] != "allowed for"]
+    return {
+        "title": analysis.title,
+        "sentences": sentences(result),
+        "failed": [f"In the records, {one['cause']}. {one['remedy']}" for one in flaws]
+        + checked.failed,
+        "lag_figures": _lag_figures(result, checked),
+        "sensitivity": filled(sensitivity_sections(result)),
+        "sensitivity_figures": _sensitivity_figures(result),
+        "model": f"The model on the line “{LINE_LABELS[checked.line]}”" if apart else "The model",
+        "blocks": filled(_model_blocks(checked.fit) if apart else asked_sections(result)),
+        "figures": _forest_figures(checked.fit) + ([] if apart else _result_figures(result)),
+        "checks": filled(checked.checks),
+        "asked": filled(asked) if apart else [],
+        "asked_figures": _result_figures(result) if apart else [],
+        **_curve_part(analysis.curve),
+    }
+
+
+def _model_blocks(fit: FitResult) -> list[Section]:
+    return joint_blocks(fit) if is_joint(fit) else fit_blocks("Andersen-Gill model", fit)
+
+
+def _lag_figures(result: Result, checked: CheckedModel) -> list[Drawn]:
+    if not checked.by_lag:
+        return []
+    bands = {"windows": checked.by_lag, "window_from": "return"}
+    bands |= {"alpha": result["alpha"], "unit": result["unit"]}
+    expected = (
+        "expects with no carryover" if checked.with_carryover else "expects, carryover included"
+    )
+    caption = (
+        f"The events in each band, over those that the finding's model {expected}. "
+        "The intervals take that model as known."
+    )
+    return [
+        _draw("The rate by time since the last event", caption, partial(plots.rate_ratios, bands))
+    ]
+
+
+def _forest_figures(fit: FitResult) -> list[Drawn]:
+    """The calendar's terms are left to the table, since their sizes mean little by themselves."""
+    terms = [
+        line["term"] for line in fit["coefficients"] if not line["term"].startswith("calendar ")
+    ]
+    plot, height = partial(plots.forest, fit, terms=terms), max(1.2, 0.7 + 0.3 * len(terms))
+    return [_draw("Rate ratios", "Right of 1, the rate is raised.", plot, height)]
 
 
 def _draw(title: str, caption: str, plot: Callable[..., object], height: float = 3.2) -> Drawn:
@@ -139,22 +194,14 @@ def _result_figures(result: Result) -> list[Drawn]:
     elif n > 1:
         caption = "Above 1, the rate is raised. The vertical lines are intervals."
         drawn.append(_draw("Rate ratio by window", caption, partial(plots.rate_ratios, result)))
-    if covariate_table(result).rows or n == 1:
-        caption = "Right of 1, the rate is raised."
-        if is_profile(result):
-            caption += f" The window is {length_text(result['best_delta'], result['unit'])}."
-        height = max(1.2, 0.7 + 0.3 * len(result["fit"]["coefficients"]))
-        drawn.append(_draw("Rate ratios", caption, partial(plots.forest, result), height))
     return drawn
 
 
-def _curve_part(curve: CurveResult | str | None) -> dict[str, Any]:
+def _curve_part(curve: CurveResult | None) -> dict[str, Any]:
     if curve is None:
         return {"curve": [], "curve_figures": []}
-    if isinstance(curve, str):
-        return {"curve": [[obstacle_sentence(curve)]], "curve_figures": []}
     if curve["obstacle"]:
-        return _curve_part(curve["obstacle"])
+        return {"curve": [[obstacle_sentence(curve["obstacle"])]], "curve_figures": []}
     caption = "Above 1, the rate is raised. The band is an interval for each time on its own."
     figure = _draw("The carryover curve", caption, partial(plots.carryover_curve, curve))
     return {"curve": filled(curve_blocks(curve)), "curve_figures": [figure]}

@@ -4,10 +4,8 @@ Only the events that the model describes are redrawn. Episodes that began outsid
 and those of a type other than the outcome, stay where they are.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -16,11 +14,10 @@ from agcarry._core.frailty.base import Frailty
 from agcarry._errors import naming
 from agcarry._history.assemble import build_timeline, periods_of
 from agcarry._history.ordering import firsts, keys, run_starts, sort_order
+from agcarry._history.steps import recording_step
 from agcarry._history.timeline import Companions, Episodes, Timeline
 from agcarry._simulation.process import Marks, draw_episodes
 from agcarry._typing import Bools, Floats, Ints
-
-_MOST_STEPS = 100_000  # steps in the study's span; more are as good as continuous time
 
 
 @dataclass(frozen=True)
@@ -81,26 +78,6 @@ class SegmentClock:
         reached = self._at_start[at] + (value - self._before[at]) / weight
         time = np.interp(reached, self._values, self._grid) - self._shift[at]
         return np.clip(time, self._segments.start[at], self._segments.stop[at])
-
-
-def recording_step(timeline: Timeline) -> float:
-    """Return the step in which times were recorded, such as 1 for whole days; or 0."""
-    episodes, subjects = timeline.episodes, timeline.subjects
-    returned = episodes.returned[episodes.returned < subjects.exit[episodes.subject]]
-    times = np.unique(np.concatenate([subjects.entry, episodes.onset[episodes.counted], returned]))
-    span = times[-1] - times[0]
-    steps = 1
-    while span > 0 and steps <= _MOST_STEPS:
-        places = (times - times[0]) / span * steps
-        off = np.flatnonzero(np.abs(places - np.round(places)) * span / steps > timeline.tolerance)
-        if not off.size:
-            return float(span / steps)
-        fraction = Fraction(places[off[0]] / steps).limit_denominator(_MOST_STEPS)
-        finer = math.lcm(steps, fraction.denominator)
-        if finer == steps:
-            break
-        steps = finer
-    return 0.0
 
 
 class _Replicates:

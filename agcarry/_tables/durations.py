@@ -40,6 +40,15 @@ def as_days(value: Any, name: str) -> Any:
     return _of_scalar(value, name)
 
 
+def is_duration(value: Any) -> bool:
+    """Say whether an argument is a duration, or a list or array of them."""
+    if isinstance(value, list | tuple):
+        return any(map(is_duration, value))
+    kinds = timedelta | np.timedelta64 | pd.offsets.BaseOffset | pa.DurationScalar
+    in_array = getattr(getattr(value, "dtype", None), "kind", "") == "m"
+    return in_array or isinstance(value, kinds) or type(value).__name__ == "relativedelta"
+
+
 def as_times(value: Any, name: str) -> NDArray[np.float64]:
     """Check an argument that is one time since time 0, or several, and return an array."""
     times = np.atleast_1d(np.asarray(as_days(value, name)))

@@ -10,6 +10,7 @@ from pathlib import Path
 import platformdirs
 
 from agcarry._errors import DataError, DataWarning, check_choice, first_few, warn
+from agcarry._history.checks.counts import expecting_cases
 from agcarry._history.history import History
 from agcarry._tables.read import read_table
 
@@ -78,7 +79,8 @@ def load_asthma(
         )
     if arm is not None:
         table = table[table["trt"] == int(arm == "treatment")]
-    return History.from_intervals(table)
+    with expecting_cases():
+        return History.from_intervals(table)
 
 
 def _locate(path: str | os.PathLike[str] | None, download: bool) -> Path:

@@ -14,7 +14,7 @@ from agcarry._output.results import (
     Result,
     SensitivityLine,
 )
-from agcarry._output.verdict_text import LINE_LABELS, why_missing
+from agcarry._output.sensitivity_text import LINE_LABELS, why_missing
 from agcarry.plots._style import BLUE, as_dict, axes, column, plain, ratio_scale
 
 

@@ -10,8 +10,9 @@ from scipy import stats
 
 import agcarry as ac
 from agcarry._core.frailty import frailty_named
+from agcarry._history.steps import recording_step
 from agcarry._simulation.export import interval_table
-from agcarry._simulation.replicates import NullModel, null_replicates, recording_step
+from agcarry._simulation.replicates import NullModel, null_replicates
 
 SPAN = np.array([0.0, 1000.0])
 
