@@ -19,6 +19,7 @@ from agcarry._history.units import in_units
 from agcarry._output.carryover_text import wrapped_text
 from agcarry._output.comparison_text import comparison_blocks
 from agcarry._output.html import as_html
+from agcarry._output.numbers import p_text
 from agcarry._output.results import ComparedGroup, Comparison, Finding
 from agcarry._stored import Stored, as_plain
 from agcarry._tables.durations import as_days
@@ -40,6 +41,21 @@ class Group(NamedTuple):
         rows = [row for row in rows if row.get("line", "drift") == "drift" and "term" in row]
         usable = test._effect and not test.reason and np.isfinite(test._effect[1]).all()
         return cls(test._specification, test._finding, test._effect if usable else None, rows)
+
+    def before_drift(self) -> Effect | None:
+        """Return the effect on that line, if there is a table. Bands are taken as independent."""
+        n, rows = len(self.rows), self.finding["sensitivity"] or []
+        rows = self.finding.get("before_drift") or rows[-2 * n : -n]
+        coef, se = (np.array([row[key] for row in rows]) for key in ("coef", "se"))
+        return (coef, np.diag(se**2)) if len(se) and np.isfinite(se).all() else None
+
+
+def _wald(effects: Sequence[Any]) -> tuple[float, int]:
+    coefs, weights = [one[0] for one in effects], [np.linalg.inv(one[1]) for one in effects]
+    common = np.linalg.solve(sum(weights), sum(map(np.matmul, weights, coefs)))
+    apart = zip(np.subtract(coefs, common), weights, strict=True)
+    statistic = np.sum([one @ weight @ one for one, weight in apart])
+    return float(statistic), (len(effects) - 1) * len(common)
 
 
 def compared(groups: Mapping[Any, Group], by: str, failed: Sequence[Any] = ()) -> Comparison:
@@ -70,13 +86,15 @@ def compared(groups: Mapping[Any, Group], by: str, failed: Sequence[Any] = ()) -
     elif len(effects) < 2:
         reason = "fewer than two of them have a rate ratio that can be relied on"
     else:
-        coefs = [coef for coef, _ in effects.values()]
-        weights = [np.linalg.inv(covariance) for _, covariance in effects.values()]
-        common = np.linalg.solve(sum(weights), sum(map(np.matmul, weights, coefs)))
-        statistic = sum(
-            (b - common) @ w @ (b - common) for b, w in zip(coefs, weights, strict=True)
-        )
-        df = (len(effects) - 1) * len(common)
+        statistic, df = _wald(list(effects.values()))
+        before = [groups[name].before_drift() for name in effects]
+        if all(before) and chdtrc(df, statistic) < first.alpha < (
+            p := chdtrc(df, _wald(before)[0])
+        ):
+            doubts.append(
+                "The difference shows only once slow swings in risk are allowed for, and not "
+                f"before ({p_text(p)}), so it rests on how those are modelled."
+            )
     return {
         "by": by,
         "alpha": first.alpha,

@@ -11,6 +11,8 @@ from agcarry._carryover.window_events import WindowEvents
 from agcarry._core.estimate import Estimate
 from agcarry._core.score import FEW_EVENTS, expected_at, score_test
 from agcarry._errors import ConvergenceWarning, StatisticalWarning, counted, naming, warn
+from agcarry._history.checks import report
+from agcarry._history.checks.gaps import SPIKE
 from agcarry._inference import model_tests
 from agcarry._inference.clusters import report_few_clusters
 from agcarry._output.results import Doubts, Misfit
@@ -30,11 +32,9 @@ def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Dou
     inside = null.fit.scored(test.windows)
     expected = float(expected_at(null.solution.evaluation, inside).sum()) / counts.mean_weight
     flaws = [flaw for flaw in null.cohort.window_flaws(test.model) if flaw.clear]
-    flaws += [
-        flaw
-        for flaw in null.cohort.follow_up_flaws
-        if flaw.clear and flaw.events and not flaw.correction
-    ]
+    report(flaw for flaw in flaws if flaw.check == SPIKE)  # the curve shows where it lies
+    flaws += [flaw for flaw in null.cohort.follow_up_flaws if flaw.clear and flaw.events]
+    flaws = [flaw for flaw in flaws if flaw.check != SPIKE and not flaw.allowed_for(test.model)]
     few = doubts.too_few(by_subject, expected, df)
     if null.estimate.clustered and not few and (seen := by_subject.sum()) < FEW_EVENTS * df:
         few = f"{counted(seen, 'event')} inside windows are too few for a robust variance"
@@ -54,7 +54,9 @@ def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Dou
             ConvergenceWarning,
         ),
     ]
-    found = [(flaw.cause, flaw.remedy, StatisticalWarning) for flaw in flaws]
+    found: list[tuple[str, str, type[Warning]]] = [
+        (flaw.cause, flaw.remedy, StatisticalWarning) for flaw in flaws
+    ]
     found += [(cause, naming(remedy), category) for cause, remedy, category in causes if cause]
     for cause, remedy, category in found:
         warn(f"Do not rely on the curve: {cause}. " + remedy, category)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from agcarry._arrays.terms import Term
 from agcarry._carryover import doubts
-from agcarry._carryover.first_window import SinceIndex, first_window, index_term
+from agcarry._carryover.first_window import SinceIndex, first_window, index_term, is_shared
 from agcarry._carryover.specification import Specification
 from agcarry._carryover.verdict import CLAIMS, NO_CONCLUSION, TOO_FEW, verdict, with_first_window
 from agcarry._carryover.window_events import WindowEvents
@@ -35,6 +36,7 @@ _NO_TABLE = SensitivityTable(
     before_drift=None,
 )
 _MORE = naming("Use a longer {delta}, or more subjects or follow-up.")
+_MARGIN = 2  # a flaw's size is only rough, so an effect must be this many times as large
 _SIMPLER = "Use fewer covariates, strata or windows."
 Obstacle = tuple[str, str, str]  # the verdict, its cause and the remedy
 
@@ -53,8 +55,7 @@ class Evidence:
     def _flaws(self) -> list[Flaw]:
         model = self.test.model
         flaws = [*self.cohort.window_flaws(model), *self.cohort.follow_up_flaws]
-        allowed = model.cases_only or model.frailty.conditional and not self.test.sensitivity
-        return [flaw for flaw in flaws if not (allowed and "cases_only" in flaw.correction)]
+        return [flaw for flaw in flaws if not flaw.allowed_for(model)]
 
     def _corrects(self, flaw: Flaw) -> bool:
         """The checks count events of every type, and a model of death needs everyone."""
@@ -67,6 +68,14 @@ class Evidence:
         """The fields with which the table's lines allow for the way the data were recorded."""
         corrected = filter(self._corrects, self._flaws)
         return {name: value for flaw in corrected for name, value in flaw.correction.items()}
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of the table's lines. A first window needs one unless the baseline takes it up."""
+        model = self.test.model
+        if self._index is None or is_shared(self._index, model, self.cohort):
+            return model.terms
+        return (*model.terms, self._index)
 
     @cached_property
     def _index(self) -> SinceIndex | None:
@@ -86,7 +95,8 @@ class Evidence:
         """
         alpha, events = self.test.alpha, self._events
         due = effect and events.attributable(*effect, alpha)
-        first = self._index and first_window(self.test.model, self.cohort, self._index, alpha)
+        index = self._index
+        first = first_window(self.test.model, self.cohort, index, alpha) if index else None
         later = explained_by = failed = None
         if table:
             rows = [self._without_first(row) for row in known(table["sensitivity"])]
@@ -120,7 +130,7 @@ class Evidence:
         }
 
     def _without_first(self, row: SensitivityLine) -> SensitivityLine:
-        """The baseline fits a shared first window exactly, so its events are expected ones too."""
+        """The lines fit the first window by itself, so its events are expected ones too."""
         if row["line"] == "asked" or not (self._index and row["converged"]):
             return row
         early = self._events.in_first[self.test.windows.names.index(row["term"])].item()
@@ -185,7 +195,7 @@ class Evidence:
         if due is None or len(claim) > 1:
             return True
         least = due["lower"] if claim == {1} else -due["upper"]
-        return not least > flaw.events * self.counts.mean_weight
+        return not least > _MARGIN * flaw.events * self.counts.mean_weight
 
 
 def _uncorrected(flaw: Flaw, test: Specification) -> str:

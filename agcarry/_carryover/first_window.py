@@ -1,7 +1,8 @@
 """The first window of a cohort that enters by an index event, such as a discharge.
 
-Everyone is inside that window at once, so a free baseline takes up its effect, and the table's
-ratio comes from later windows alone. To estimate the first, the baseline must be assumed.
+If everyone is inside that window at once, a free baseline takes up its effect. If not, it is
+confounded with the way in which they were chosen. So the table's ratio comes from later windows
+alone. To estimate the first, the baseline must be assumed.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,17 +25,18 @@ from agcarry._history.timeline import Timeline
 from agcarry._output.results import FirstWindow
 from agcarry._typing import Floats
 
-_NEARLY_ALL = 0.9  # of the subjects
+_OTHERS = ("later windows", "entered by an event")
+_MANY, _NEARLY_ALL = 0.2, 0.9  # of the subjects
 
 
 @dataclass(frozen=True)
 class SinceIndex(Term):
-    """An indicator for each of some windows' lengths from the index event, and for later windows."""
+    """Indicators of some bands after the index event, each as long as a window."""
 
     length: float
     window_from: str
     n_bands: int = 1
-    later: bool = True
+    others: int = 0  # how many of _OTHERS follow those
 
     known_in_advance = False
 
@@ -45,25 +47,25 @@ class SinceIndex(Term):
     @property
     def names(self) -> Sequence[str]:
         bands = [f"window {k + 1} after the index event" for k in range(self.n_bands)]
-        return bands + ["later windows"] * self.later
+        return [*bands, *_OTHERS[: self.others]]
 
     def facts(self, timeline: Timeline) -> Facts:
-        (latest,), subject = (
-            Windows((self.length,), self.window_from).facts(timeline),
-            timeline.segments.subject,
-        )
+        (latest,) = Windows((self.length,), self.window_from).facts(timeline)
+        subject, episodes = timeline.segments.subject, timeline.episodes
         episode = timeline.segments.episode[first := firsts(subject)]
-        before_entry = np.append(~timeline.episodes.counted, False)[episode]
-        return [np.where(before_entry, latest[first], -np.inf)[subject], latest]
+        returned = np.append(np.where(episodes.counted, -np.inf, episodes.returned), -np.inf)
+        by_event = returned[episode] >= timeline.subjects.entry - timeline.tolerance
+        return [np.where(by_event, latest[first], -np.inf)[subject], latest]
 
     def cuts(self, facts: Facts, rows: Pieces) -> Sequence[Cuts]:
-        edges = self.length * np.arange(self.n_bands + 1)
+        edges = self.length * np.arange(self.n_bands + 1.0)
         return [Cuts(facts[0], edges), Cuts(facts[1], edges[:2])]
 
     def values(self, facts: Facts, cuts: Sequence[Cuts], pieces: Pieces) -> Iterable[np.ndarray]:
         since, own = pieces.periods
         columns = [since == band + 1 for band in range(self.n_bands)]
-        return (1.0 * x for x in columns + [(own == 1) & (since != 1)] * self.later)
+        others = [(own == 1) & (since != 1), np.isfinite(facts[0])[pieces.row]]
+        return (1.0 * x for x in columns + others[: self.others])
 
     def holds(self, timeline: Timeline) -> np.ndarray:
         """Flag the segments that end inside the first window."""
@@ -72,27 +74,28 @@ class SinceIndex(Term):
 
 
 def _openings(timeline: Timeline, term: SinceIndex) -> Floats:
-    """Return when each subject's first window opens, for those who enter inside it."""
+    """Count the first windows that open at each time, to a fifth of their length."""
     opens = term.facts(timeline)[0][firsts(timeline.segments.subject)]
-    return opens[opens + term.length > timeline.subjects.entry + timeline.tolerance]
+    places = np.round(opens[np.isfinite(opens)] / term.length * 5)
+    return np.array(np.unique(places, return_counts=True))
 
 
-def _in_common(timeline: Timeline, term: SinceIndex, usual: float) -> int:
-    return int(np.sum(np.abs(_openings(timeline, term) - usual) <= term.length / 10))
-
-
-def _usual(timeline: Timeline, term: SinceIndex) -> float:
-    return float(np.median(opens)) if len(opens := _openings(timeline, term)) else np.inf
+def _shares(term: SinceIndex, cohort: Cohort) -> Floats:
+    places, counts = np.hstack(list(cohort.timelines.gather(_openings, term)))
+    each = np.bincount(np.unique(places, return_inverse=True)[1], counts, minlength=1)
+    return each / cohort.extent.n_subjects
 
 
 def index_term(model: Description, cohort: Cohort) -> SinceIndex | None:
-    """Return the first window, if nearly all subjects share it and the baseline takes it up."""
-    if model.windows is None or model.baseline != "semiparametric":
-        return None
+    """Return the first window, if many subjects enter by an event."""
+    assert model.windows is not None
     term = SinceIndex.of(model.windows)
-    usual = float(np.median(list(cohort.timelines.gather(_usual, term))))
-    shared = np.isfinite(usual) and sum(cohort.timelines.gather(_in_common, term, usual))
-    return term if shared >= _NEARLY_ALL * cohort.extent.n_subjects else None
+    return term if _shares(term, cohort).sum() >= _MANY else None
+
+
+def is_shared(term: SinceIndex, model: Description, cohort: Cohort) -> bool:
+    """Say whether a free baseline takes the first window up."""
+    return model.baseline == "semiparametric" and _shares(term, cohort).max() >= _NEARLY_ALL
 
 
 def _count(timeline: Timeline, term: SinceIndex, outcome: object) -> int:
@@ -107,9 +110,9 @@ def first_window(
     steady = replace(steady, calendar=False, drift=False, death=None)
 
     def fitted(n_bands: int) -> Estimate | None:
-        for later in (True, False):  # nobody may be at risk in a later window
+        for others in (2, 1, 0):  # all may enter by an event, and none be at risk after another
             try:
-                own = replace(term, n_bands=n_bands, later=later)
+                own = replace(term, n_bands=n_bands, others=others)
                 return fit_model(replace(steady, carryover=own), cohort).estimate
             except DataError:
                 continue

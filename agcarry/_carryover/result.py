@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -145,7 +145,7 @@ class CarryoverResult(Stored, ABC):
         evidence = Evidence(test, self._cohort, self._best_scores(), self._counts, biased)
         evident = bool((self.p_value_bootstrap or vars(self)["p_value"]) < test.alpha)
         if test.sensitivity:
-            table, self._effect = self._table(**evidence.corrections)
+            table, self._effect = self._table(terms=evidence.terms, **evidence.corrections)
         else:
             table, self._effect = None, self._effect_as_asked()
         return evidence.finding(table, self._effect, evident)
@@ -267,7 +267,7 @@ class CarryoverResult(Stored, ABC):
             "p_value_bootstrap_se": self.p_value_bootstrap_se,
             "n_boot_failed": self.n_boot_failed,
             "null_frailty_variance": self.frailty_variance,
-            **as_plain(self._finding),
+            **cast(Finding, as_plain(self._finding)),
         }
 
     @abstractmethod

@@ -228,7 +228,8 @@ class Lines:
                 del fit
                 later = self._later_lags(before or made[self.names[-2]])
             complete = True
-        if not complete and made.pop("drift", None):  # no verdict can rest on it unchecked
+        if not complete:  # no verdict can rest on a last line that was not checked
+            made.pop("drift", None)
             self.fits.pop("drift", None)
         if failed := [line for line in made if line not in self.fits]:
             warn(

@@ -15,7 +15,7 @@ from agcarry._typing import Floats, Ints
 
 
 class WindowEvents(NamedTuple):
-    """Those that inform the rate ratio, which those of a shared first window do not."""
+    """Those that inform the rate ratio, which those of a first window do not."""
 
     by_subject: Ints  # of each subject who has any, from the most to the fewest
     patterns: Floats  # (k, terms) the values of the windows' indicators at events
@@ -29,7 +29,9 @@ class WindowEvents(NamedTuple):
             *cohort.timelines.gather(_of_timeline, model, cohort.types, first), strict=True
         )
         by_subject = -np.sort(-np.repeat(*np.hstack(counts)))
-        return cls(by_subject, np.vstack(patterns), np.hstack(weights), sum(in_first), sum(n))
+        return cls(
+            by_subject, np.vstack(patterns), np.hstack(weights), np.sum(in_first, axis=0), sum(n)
+        )
 
     @property
     def top_three_share(self) -> float:
@@ -86,4 +88,10 @@ def _of_timeline(
     # Few patterns occur, and a code for each is far quicker to sort than the lines themselves.
     _, own, code = np.unique(z @ np.sqrt(np.arange(z.shape[1]) + np.pi), True, True)
     counts = np.stack(np.unique(each[each > 0], return_counts=True))
-    return counts, z[own], np.bincount(code, weight[row]), in_first, float(weight.sum())
+    return (
+        counts,
+        z[own],
+        np.bincount(code, weight[row]).astype(float),
+        in_first,
+        float(weight.sum()),
+    )

@@ -43,8 +43,8 @@ _RIDGE = 1e-9
 _WIDE, _ABSURD = 14.0, 50.0
 # Fewer rows are fitted in far less time than it takes to load the compiled loops.
 COMPILED_ROWS = 150_000
-# From this many rows a drifting fit keeps its covariates in single precision, to save a fifth of its
-# memory. That moves a coefficient by far less than the rule for stopping such a fit allows.
+# From this many rows a drifting fit keeps its covariates in single precision, to save a fifth of
+# its memory. That moves a coefficient by far less than the rule for stopping such a fit allows.
 SINGLE_FROM = 10_000_000
 CANCELLATION = 1e8  # beyond this, running sums keep fewer than eight digits
 _SHORT_GRID = 1500  # up to this many points, a matrix over the grid is small beside a block

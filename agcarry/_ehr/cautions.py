@@ -59,5 +59,5 @@ def _check_entry(spans: Spans, first: Stamps) -> list[Flaw]:
     opening = spans.select(firsts(spans.person))
     remedy = naming("Give {horizon} to start at the first discharge.")
     wait = (first[opening.person] - opening.start) / DAY
-    found = np.count_nonzero((wait > 0) & (wait < 1))
+    found = int(np.sum((wait > 0) & (wait < 1)))
     return early_entry(found, len(wait), "on the day of the first encounter", remedy)

@@ -103,7 +103,7 @@ class Cohort(Record):
         if model.windows is None:
             return []
         if (window := model.windows.edges[-1]) < (longest := self.extent.longest):
-            return gap_flaws(self.timelines.gather, window, model.outcome)
+            return gap_flaws(self.timelines.gather, model.windows.edges, model.outcome)
         cause = (
             f"the window of {amount(window)} outlasts everyone's follow-up, which is at most "
             f"{amount(longest)}, so it never closes"

@@ -10,7 +10,8 @@ from agcarry._history.timeline import Timeline
 from agcarry._output.numbers import amount
 from agcarry._tables.durations import is_duration
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _WINDOWS = ("delta", "deltas", "max_time")
 _SHORT = 1 / 4  # of the mean follow-up. A default window that is longer suggests another unit.
 
@@ -51,9 +52,9 @@ def _timeline_of(value: Any) -> Timeline | None:
 
 def warn_of_default_window(timeline: Timeline, default: Any, name: str = "delta") -> None:
     """The defaults are meant as days."""
-    lengths = timeline.subjects.exit - timeline.subjects.entry
-    if default is None or timeline.unit or not len(lengths):
+    if default is None or timeline.unit or timeline.subjects.exit is None:  # as on a cluster
         return
+    lengths = timeline.subjects.exit - timeline.subjects.entry
     window = max(default) if isinstance(default, tuple) else default
     # A window that never closes has a warning of its own.
     if _SHORT * lengths.mean() < window < lengths.max():

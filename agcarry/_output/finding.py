@@ -175,21 +175,19 @@ def attributable(result: Result) -> str:
         return ""
     added = due["events"] > 0
     low, n, high = (f"{x:,.0f}" for x in sorted(abs(due[k]) for k in ("lower", "events", "upper")))
-    ends, weighted = (
-        f"{level_text(result['alpha'])} {low} to {high}",
-        "weighted " * bool(result["weights"]),
-    )
+    ends = f"{level_text(result['alpha'])} {low} to {high}"
     where = "later windows" if result.get("first_window") else "windows"
-    inside = f"{due['observed']:,.0f} {weighted}events inside {where}"
+    inside = f"{due['observed']:,.0f} events{of_type(result)} inside {where}"
+    inside += f", weighted by {result['weights']}," if result["weights"] else ""
     if not added:
-        return f"Beside the {inside}, about {n} more would have come without carryover ({ends})."
+        return f"Beside the {inside.rstrip(',')}, about {n} more would have come without carryover ({ends})."
     return (
         f"About {n} of the {inside} are attributable to carryover ({ends}), which is "
         f"{due['share']:.0%} of all events."
     )
 
 
-def _numbers(result: Result, window: FittedIndicator | ProfileWindow) -> list[str]:
+def _numbers(result: Result, window: Window) -> list[str]:
     """The score test's Expected is no count of what would have come without carryover."""
     if evident(result) and (due := attributable(result)):
         return [_ratio(result, window, named=True), due]
@@ -220,9 +218,10 @@ def _ratio(result: Result, window: Window, *, named: bool = False) -> str:
     )
     if span_of(window)["type"] is not None and len(result["windows"]) > 1:
         other = "outside it, other things equal"
+    where = when(result, window) if named else "in that window"
     biased = ", though fixed effects bias this downwards" if is_conditional(result) else ""
     return (
-        f"{whose} rate {when(result, window) if named else 'in that window'} is {ratio} times {their} rate {other} "
+        f"{whose} rate {where} is {ratio} times {their} rate {other} "
         f"({level_text(result['alpha'])} {ends}){biased}."
     )
 

@@ -59,8 +59,8 @@ def _notes(result: Result) -> list[str]:
         )
     if first := result.get("first_window"):
         notes.append(
-            f"The baseline takes up the window after the index event, so its {first['observed']:,} "
-            "events say nothing of these ratios. Only the line as asked counts them."
+            "These ratios leave out the window after the index event. Only the line as asked "
+            f"counts its {first['observed']:,} events."
         )
     if "calendar" not in table_lines(result):
         notes.append("Seasons and waves cannot be allowed for without true dates.")

@@ -63,10 +63,11 @@ def _with_first_window(result: Result, later: list[str]) -> list[str]:
     if not (first := result.get("first_window")):
         return later
     length = words.length_text(_window_length(result), result["unit"])
-    numbers = (
-        f"in the first {length}, with {counted(int(first['observed']), 'event')}, a person's rate is "
-        + _tested(result, first, "their later rate")
+    seen, size = (
+        counted(int(first["observed"]), "event"),
+        _tested(result, first, "their later rate"),
     )
+    numbers = f"in the first {length}, with {seen}, a person's rate is {size}"
     assumed = "That assumes that their rate would otherwise stay the same throughout follow-up."
     apart = "The windows after later events need no such assumption"
     word, of_later = result["verdict"], result.get("later_verdict")
@@ -77,22 +78,22 @@ def _with_first_window(result: Result, later: list[str]) -> list[str]:
             f"The index event is judged apart: {numbers}.",
             "Only that ratio assumes that the rate would otherwise stay the same throughout.",
         ]
-    if word == "not specific":
-        lead = (
-            f"The risk of {_risk(result)} is highest after the index event: {numbers}. "
-            f"{assumed} A gradual decline from the index event could explain it as well."
-        )
-    else:
-        lead = f"The risk of {_risk(result)} is raised after the index event: {numbers}. {assumed}"
+    gradual = word == "not specific"
+    how = "highest" if gradual else "raised"
+    said = [
+        f"The risk of {_risk(result)} is {how} after the index event: {numbers}.",
+        assumed,
+        "A gradual decline from the index event could explain it as well." * gradual,
+    ]
     last = table_lines(result)["drift"]
     if of_later == "too few events":
         rest = f"{apart}, but hold too few events to judge by."
     else:
         shown = "show a lowered risk" if of_later == "lowered" else "show no clear carryover"
         n = counted(round(sum(term["observed"] for term in last)), "event")
-        rest = f"{apart}, and {shown}: with {n}, their ratio is {_size(result, last, _clearest(last))}."
-    head, _, more = lead.partition("). ")
-    return [f"{head}).", more, rest]
+        size = _size(result, last, _clearest(last))
+        rest = f"{apart}, and {shown}: with {n}, their ratio is {size}."
+    return [*said, rest]
 
 
 def _window_length(result: Result) -> float:

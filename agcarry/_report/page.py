@@ -101,7 +101,7 @@ def _part(analysis: Analysis) -> dict[str, Any]:
     """All but the last section is of the model that the finding rests on."""
     result, checked = analysis.result, known(analysis.checked)
     apart = checked.line != "asked"
-    asked = [window_table(result), notes(result)]
+    asked: list[Section] = [window_table(result), notes(result)]
     flaws = [check for check in result["record_checks"] if check["effect"] != "allowed for"]
     return {
         "title": analysis.title,
@@ -128,7 +128,7 @@ def _model_blocks(fit: FitResult) -> list[Section]:
 def _lag_figures(result: Result, checked: CheckedModel) -> list[Drawn]:
     if not checked.by_lag:
         return []
-    bands = {"windows": checked.by_lag, "window_from": "return"}
+    bands: dict[str, Any] = {"windows": checked.by_lag, "window_from": "return"}
     bands |= {"alpha": result["alpha"], "unit": result["unit"]}
     expected = (
         "expects with no carryover" if checked.with_carryover else "expects, carryover included"

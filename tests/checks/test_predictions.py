@@ -30,6 +30,7 @@ def counts_with_variance_half():
     return ac.History.from_episodes(events, pd.DataFrame({"id": ids, "entry": 0, "exit": 100}))
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up begins just:agcarry.StatisticalWarning")
 def test_case_26():
     history = counts_with_variance_half()
     fit = ac.AndersenGillFitter(baseline="constant").fit(rows_of(history), "")

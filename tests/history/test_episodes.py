@@ -162,6 +162,7 @@ def test_bad_options_are_refused(options):
         build(onsets(5), people(), **options)
 
 
+@pytest.mark.filterwarnings("ignore:recovery is a duration:agcarry.StatisticalWarning")
 def test_durations_may_be_timedeltas():
     assert build(onsets(5), people(), recovery=datetime.timedelta(hours=36)).time_at_risk == 28.5
 

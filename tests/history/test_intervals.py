@@ -74,6 +74,7 @@ def test_dropping_keeps_one_copy_and_neither_side_of_an_overlap():
     assert history.time_at_risk == 10
 
 
+@pytest.mark.filterwarnings("ignore:All 232 subjects:agcarry.StatisticalWarning")
 def test_the_asthma_trial(data_dir):
     history = build(
         ac.read_table(data_dir / "asthma.txt"),

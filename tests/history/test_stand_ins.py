@@ -102,10 +102,10 @@ def test_a_distant_exit_of_any_date_is_told():
     people = year(id=range(100))
     assert History.from_episodes(records, people).n_subjects == 100
     early = people.assign(entry=np.where(people["id"] < 30, "2010-06-30", people["entry"]))
-    with pytest.warns(ac.DataWarning, match="before the first event of all for 30 subjects"):
+    with pytest.warns(ac.StatisticalWarning, match="no event at all, as from 2010-06-30 to 20"):
         History.from_episodes(records, early)
     people.loc[:29, "exit"] = "2027-06-30"
-    with pytest.warns(ac.DataWarning, match="after the last event of all for 30 subjects"):
+    with pytest.warns(ac.StatisticalWarning, match="no event at all, as from .* to 2027-06-30"):
         History.from_episodes(records, people)
 
 

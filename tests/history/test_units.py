@@ -51,6 +51,7 @@ def test_years_in_single_precision_give_the_same_test():
     assert coarse.test_statistic == pytest.approx(fine.test_statistic, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* events and stay at risk:agcarry.StatisticalWarning")
 def test_single_precision_on_no_grid_leaves_no_sliver():
     first = np.random.default_rng(0).uniform(40, 80, 200)
     records = pd.DataFrame(

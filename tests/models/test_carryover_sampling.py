@@ -134,7 +134,7 @@ def test_weights_that_change_leave_out_the_table_and_say_so(whole_trial):
     with pytest.warns(ac.StatisticalWarning, match="no sensitivity table"):
         test = ac.carryover_test(whole_trial, frailty=None, weights_col="weekly")
     assert test.verdict is None
-    assert "Weighted by weekly" in " ".join(str(test).split())
+    assert "inside windows, weighted by weekly, are" in " ".join(str(test).split())
     with pytest.raises(ac.DataError, match="changes within a subject"):
         ac.carryover_test(whole_trial, weights_col="weekly")
 

@@ -200,6 +200,7 @@ def test_no_finding_where_the_curve_cannot_be_trusted(design, options, cause):
 
 
 @pytest.mark.parametrize(("shape", "delta"), [("spline", 0.5), ("exponential", 20)])
+@pytest.mark.filterwarnings("ignore:.* events come within:agcarry.StatisticalWarning")
 def test_a_shape_that_cannot_follow_the_effect_says_so(shape, delta):
     history = ac.simulate(400, delta=delta, rate_ratio=100 if delta < 1 else 8, seed=1)
     with pytest.warns(ac.StatisticalWarning, match="cannot follow these data"):

@@ -145,6 +145,7 @@ def test_errors_and_warnings_come_once_and_name_every_kind_of_fault():
         ac.DaskHistory.from_episodes(*spread, id_col="pid")
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up begins just:agcarry.StatisticalWarning")
 def test_many_partitions_are_dealt_in_stages(monkeypatch):
     monkeypatch.setattr("agcarry._dask.shuffle.FAN", 2)
     rows = pd.DataFrame({"id": np.arange(60) % 20, "start": np.arange(60), "event": 1})

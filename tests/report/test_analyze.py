@@ -27,7 +27,7 @@ TABLE_6 = [
     (1, 70, 171, 114.660, 0.942, 0.288, 57.882, 56.791, -1988.47),
 ]
 # Programs rely on these keys. More may come; none may go.
-TOP = "format_version version options by results failed_groups flow warnings"
+TOP = "format_version version options by results comparison failed_groups flow warnings"
 RESULT = """curve group kind finding unit n_subjects n_events time_at_risk test_statistic
     degrees_of_freedom p_value p_value_bootstrap p_value_bootstrap_se n_boot n_boot_failed
     null_frailty_variance null_converged best_delta plausible_deltas windows fit window_from

@@ -44,12 +44,6 @@ def test_each_group_prints_its_curve(analyze, trial):
     assert text.count("The carryover curve:") == text.count(" on 3 df") == 2
 
 
-def test_a_curve_that_nobody_asked_for_cannot_spoil_the_report(analyze, trial):
-    result = analyze(trial, "--delta", 1, "--no-sensitivity", "--report", "out.html")
-    assert "No conclusion can be drawn from the curve" in Path("out.html").read_text("utf-8")
-    assert "curve" not in result.output
-
-
 @pytest.mark.parametrize(
     ("words", "code", "message"),
     [

@@ -26,13 +26,14 @@ def said(function, *data, **options):
 
 def test_a_raised_risk_with_its_numbers():
     test = ac.carryover_test(cohort(3), sensitivity=False)
-    ratio, lower, upper = test.fit.summary.iloc[0, [1, 5, 6]]
+    (ratio, lower, upper), due = test.fit.summary.iloc[0, [1, 5, 6]], test.attributable
     assert finding(test.to_dict()) == (
         "There is evidence that an event raises the risk of the next one for a while, beyond what "
-        f"differences between people explain (p < 0.0001). {test.observed:,} events came within 14 "
-        f"time units of returning to risk after an earlier event, where {test.expected:,.1f} would "
-        f"be expected without carryover. A person's rate in that window is {ratio:.2f} times their "
-        f"rate at other times (95% interval {lower:.2f} to {upper:.2f})."
+        "differences between people explain (p < 0.0001). A person's rate within 14 time units of "
+        f"returning to risk after an earlier event is {ratio:.2f} times their rate at other times "
+        f"(95% interval {lower:.2f} to {upper:.2f}). About {due['events']:.0f} of the "
+        f"{test.observed} events inside windows are attributable to carryover (95% interval "
+        f"{due['lower']:.0f} to {due['upper']:.0f}), which is {due['share']:.0%} of all events."
     )
     assert " ".join(str(test).split()).startswith(finding(test.to_dict()))
 
@@ -41,11 +42,11 @@ def test_a_raised_risk_with_its_numbers():
     ("truth", "options", "phrases"),
     [
         (1, {}, ["no clear evidence that an event changes", "(p = 0."]),
-        (0.3, {}, ["is evidence that an event lowers", "window is 0."]),
+        (0.3, {}, ["is evidence that an event lowers", "event is 0.", "more would have come"]),
         (0.3, {"alternative": "greater"}, ["no clear evidence that an event raises", "one-sided"]),
         (0.3, {"alternative": "less"}, ["is evidence that an event lowers", "one-sided"]),
         (3, {"alternative": "less"}, ["no clear evidence that an event lowers"]),
-        (1, {"frailty": None}, ["does not allow for differences between people", "The rate in"]),
+        (1, {"frailty": None}, ["does not allow for differences between people", "The rate within"]),
         (3, {"window_from": "onset", "alpha": 0.1}, ["of the onset of", "90% interval"]),
         (3, {"n_boot": 9, "seed": 1}, ["No conclusion", "only 9 replicates"]),
         (3, {"n_boot": 9, "seed": 1, "alpha": 0.2}, ["raises", "bootstrap p = 0.100"]),
@@ -95,7 +96,7 @@ def test_types_and_an_outcome():
     assert "cardiac" not in text
     text = said(ac.carryover_test, history, 30, outcome="cardiac")
     assert "the risk of a later event of type cardiac" in text
-    assert "events of type cardiac came within 30 days" in text
+    assert "events of type cardiac inside windows" in text
     assert "beyond what" not in text  # the frailty sees only the outcome
 
 

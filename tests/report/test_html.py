@@ -157,3 +157,20 @@ def test_notebook_display():
         assert shown in page.text
         assert not page.tags & {"i", "style", "script"}
     assert ac.AndersenGillFitter()._repr_html_() is None
+
+
+def test_the_page_shows_the_model_that_the_verdict_rests_on(analyze):
+    fading = {"delta": [5, 30], "rate_ratio": [6, 1.5], "covariates": {"trt": "binary"}}
+    history = ac.simulate(500, drift=1 / 365, whole_days=True, **fading, seed=1)
+    ac.CountingProcessTransformer().fit_transform(history).to_csv("rows.csv", index=False)
+    analyze("rows.csv", "--delta", 30, "--formula", "trt", "--report", "out.html")
+    page = Path("out.html").read_text("utf-8")
+    top, rest = page.split("<h2>Results")
+    assert "Failed check.</b> The model does not fit the events by time since" in top
+    assert "The rate by time since the last event" in top
+    assert "No check failed" not in page
+    test = ac.carryover_test(history, 30, "trt")
+    assert f"{test.fits['drift'].params_['trt']:.4f}" in rest
+    assert f"{test.fit.params_['trt']:.4f}" not in rest
+    assert "(15, 30]" in rest
+    assert "(30, 60]" in rest

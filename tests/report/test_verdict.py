@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import agcarry as ac
 from agcarry._carryover import sensitivity
-from agcarry._carryover.finding import verdict
+from agcarry._carryover.verdict import verdict
 from agcarry._cli.main import main
 from agcarry._fits import fit as fitting
 
@@ -111,7 +111,7 @@ def test_a_line_that_fails_says_so_and_gives_no_verdict(monkeypatch):
     monkeypatch.setattr(fitting, "maximise", maximise)
     test = ac.carryover_test(cohort("gamma", 300, 3), 30)
     with pytest.warns(ac.ConvergenceWarning, match="drift did not converge"):
-        assert test.verdict == "too few events"
+        assert test.verdict == "no conclusion"
     assert test.sensitivity.loc["drift"].isna().all()
     assert text(test).startswith("No conclusion can be drawn: the drift line")
 
@@ -119,12 +119,14 @@ def test_a_line_that_fails_says_so_and_gives_no_verdict(monkeypatch):
 @pytest.mark.parametrize(
     ("p_values", "want"),
     [
-        ((0.5, 0.5, 0.5, 0.01), ("raised", None)),
+        ((0.5, 0.5, 0.01, 0.01), ("raised", None)),
+        ((0.5, 0.5, 0.5, 0.01), ("no evidence", None)),
+        ((0.01, 0.01, None, 0.01), ("no conclusion", None)),
         ((0.01, None, 0.01, 0.01), ("raised", None)),
         ((0.5, 0.5, 0.01, 0.5), ("not specific", "drift")),
         ((0.01, 0.01, 0.5, 0.5), ("explained", "calendar")),
         ((0.01, 0.5, 0.5, 0.5), ("explained", "flexible")),
-        ((0.01, None, 0.5, 0.5), ("too few events", None)),
+        ((0.01, None, 0.5, 0.5), ("no conclusion", None)),
         ((0.5, 0.5, 0.5, 0.5), ("no evidence", None)),
     ],
 )
@@ -147,8 +149,9 @@ def test_the_lines_do_not_take_coarse_times_for_carryover(baseline):
 
 @pytest.mark.parametrize("table", [True, False])
 class TestNoFinding:
-    def check(self, test, table, reason):
-        assert test.verdict == ("too few events" if table else None)
+    def check(self, test, table, reason, word="no conclusion"):
+        assert test.verdict == (word if table else None)
+        assert reason[1:] in test.reason
         assert text(test).startswith("No conclusion can be drawn")
         assert reason in text(test)
 
@@ -160,7 +163,7 @@ class TestNoFinding:
         assert test.z > 2
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ac.ConvergenceWarning)
-            self.check(test, table, "too few events, with 1 event inside")
+            self.check(test, table, "too few events, with 1 event inside", "too few events")
 
     def test_from_records_that_were_merged_beforehand(self, table):
         rows = ac.CountingProcessTransformer().fit_transform(
@@ -198,7 +201,8 @@ def test_the_public_export_with_routine_visits(data_dir):
 
     everything, warned = run()
     assert "routine" in warned
-    assert "Three subjects have" in everything["finding"]
+    assert "booked in a series" in everything["reason"]
+    assert everything["top_three_share"] > 0.5
     assert run("--classes", "inpatient", "--delta", "30")[0]["verdict"] == "too few events"
 
 

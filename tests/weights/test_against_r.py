@@ -11,6 +11,11 @@ import agcarry as ac
 from agcarry._inference.fitted_rows import FittedRows
 from tests.weights.cohort import COUNTED, FIXTURES, ROWS, history
 
+
+# These made-up records are not like a cohort's, which the checks of the records notice.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"
+)
 RESULTS = pd.read_csv(FIXTURES / "weights_results.csv").set_index(["model", "ties", "name"])[
     "value"
 ]

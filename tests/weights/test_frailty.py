@@ -9,6 +9,11 @@ from agcarry._core import partitions
 from agcarry._inference.fitted_rows import FittedRows
 from tests.weights.cohort import COUNTED, ROWS, copied, jackknife
 
+
+# These made-up records are not like a cohort's, which the checks of the records notice.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"
+)
 FORMULA = "trt + x + offset(log(dose))"
 # More events for some than for others, so that the frailty variance is well inside its range.
 VARIED = COUNTED.assign(event=COUNTED["event"] * (1 + 2 * (COUNTED["id"] % 4 == 0)))

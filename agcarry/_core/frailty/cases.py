@@ -71,7 +71,7 @@ def case_terms(
         by_slot = np.repeat(_interleaved(scores, 0), counts, axis=0)
         slope = plain.mean_slope * copies[:, None] + by_slot * (plain.mean * root**2)[:, None]
     return _CaseTerms(
-        value=plain.value - weights @ (odds * f + np.log(-np.expm1(f))),
+        value=plain.value - float(weights @ (odds * f + np.log(-np.expm1(f)))),
         mean=plain.mean * copies,
         variance=np.empty(0),
         mean_slope=slope,

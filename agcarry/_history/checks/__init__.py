@@ -11,7 +11,7 @@ from typing import Any
 
 from agcarry._history.checks.counts import count_flaws
 from agcarry._history.checks.coverage import coverage_flaws
-from agcarry._history.checks.ends import end_flaws
+from agcarry._history.checks.ends import LATE_EXIT, end_flaws
 from agcarry._history.checks.flaw import Flaw, Gather, report
 from agcarry._history.checks.gaps import gap_flaws
 from agcarry._history.timeline import Timeline
@@ -20,8 +20,10 @@ __all__ = ["Flaw", "checked", "follow_up_flaws", "gap_flaws", "report"]
 
 
 def follow_up_flaws(gather: Gather) -> list[Flaw]:
-    """Check who was followed, and when. Follow-up that is set by events spoils the counts too."""
-    return [*(end_flaws(gather) or count_flaws(gather)), *coverage_flaws(gather)]
+    """Check who was followed, and when. Ending at the last event spoils the counts too."""
+    ends = end_flaws(gather)
+    counts = [] if any(flaw.check == LATE_EXIT for flaw in ends) else count_flaws(gather)
+    return [*ends, *counts, *coverage_flaws(gather)]
 
 
 def checked(timeline: Timeline, layout: str, seen: Sequence[Flaw] = ()) -> Timeline:

@@ -67,6 +67,7 @@ def _selected(subjects: Floats) -> Flaw | None:
     # Time out of risk makes counts more even than a Poisson's, so a third of the bound is allowed.
     low = bound * np.exp(-2 * np.sqrt(4 / own + 1 / (more + 1))) / 3
     clear = pdtr(fewer, low) < _CHANCE or (not fewer and bound >= _CLEAR)
+    clear = clear and n >= 3 * _FEWEST
     if not (clear or (not fewer and bound >= _SUSPECT)):
         return None
     who = f"all but {fewer:,.0f} of the {n:,}" if fewer else f"all {n:,}"

@@ -20,16 +20,16 @@ _CHECK = "dates with no events"
 def _origins(timeline: Timeline) -> Floats | None:
     """Return each subject's time 0 on the clock that they all share, if that is known."""
     origin = timeline.subjects.origin
-    if origin is None or origin.dtype.kind == "M":
-        return timeline.entry_days()
-    return np.asarray(origin, dtype=float)
+    if origin is None:
+        return np.zeros(len(timeline.subjects.ids))
+    return timeline.entry_days() if origin.dtype.kind == "M" else np.asarray(origin, dtype=float)
 
 
 def _extent(timeline: Timeline) -> Floats:
     if (origin := _origins(timeline)) is None:
-        return np.full(4, np.nan)
+        return np.full(3, np.nan)
     first, last = origin + timeline.subjects.entry, origin + timeline.subjects.exit
-    return np.array([first.min(), origin.min(), -last.max(), -origin.max()])
+    return np.array([first.min(), -first.max(), -last.max()])
 
 
 def _tally(timeline: Timeline, first: float, width: float) -> Floats:
@@ -50,8 +50,9 @@ def _tally(timeline: Timeline, first: float, width: float) -> Floats:
 
 
 def coverage_flaws(gather: Gather) -> list[Flaw]:
-    first, earliest, last, latest = np.min(list(gather(_extent)), axis=0) * [1, 1, -1, -1]
-    if not last > first:
+    first, last_entry, last = np.min(list(gather(_extent)), axis=0) * [1, -1, -1]
+    dated, staggered = described(gather, "unit") is not None, last_entry > first
+    if not (last > first and (dated or staggered)):
         return []
     events, time = total(gather, _tally, first, width := (last - first) / _BINS)
     so_far, seen = np.append(0, np.cumsum(time)), np.append(0, np.cumsum(events))
@@ -63,9 +64,12 @@ def coverage_flaws(gather: Gather) -> list[Flaw]:
         for edge, sign in ((low, -1), (high, 1))
     )
     share = length / so_far[-1] * (np.maximum(before, after) >= _MISSING)
+    # Many quiet stretches of one length are the steps of the clock, or the weekends.
+    if len(spans := (high - low)[share > 0]) >= 3:
+        share *= high - low > 3 * np.median(spans)
     if share.sum() <= _UNCOVERED:
         return []
-    worst, dated = share.argmax(), described(gather, "unit") is not None
+    worst = share.argmax()
     ends = first + width * np.array([low[worst], high[worst]])
     shown = [str(np.datetime64(int(x), "D")) if dated else f"{x:,.4g}" for x in ends]
     remedy = "Let each subject's follow-up cover only the times that the data cover."
@@ -75,14 +79,14 @@ def coverage_flaws(gather: Gather) -> list[Flaw]:
         and not 0 < low[worst] < high[worst] < _BINS
     ):
         remedy = "Give " + START + " and " + END + " inside the dates that the data cover."
-    elif not dated:
-        remedy += naming(" In place of {horizon}, give columns of entry and exit.")
+    elif described(gather, "layout") == "episodes" and not dated:
+        remedy += naming(" If {horizon} made it, give columns of entry and exit instead.")
     cause = (
         f"{share.sum():.0%} of follow-up lies where the data hold no event at all, as from "
         f"{shown[0]} to {shown[1]}, and counts as time with no event"
     )
-    # If all share one time 0, a free baseline takes that up.
-    return [Flaw(_CHECK, cause, remedy, events=np.inf if latest > earliest else 0.0)]
+    # If all enter together, a free baseline takes that up.
+    return [Flaw(_CHECK, cause, remedy, events=np.inf if staggered else 0.0)]
 
 
 def uncovered(onset: Stamps, start: Stamps, stop: Stamps, records: str) -> list[Flaw]:

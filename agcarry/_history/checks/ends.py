@@ -10,6 +10,7 @@ from agcarry._typing import Floats
 # A short table of intervals or gaps often ends with events by design. Of other layouts, three
 # subjects are enough.
 _MANY = 20
+LATE_EXIT = "exit at an event"
 
 
 def _is_most(found: float, among: float, by_chance: float, fewest: int = 3) -> bool:
@@ -25,7 +26,7 @@ def late_exit(found: float, among: float, record: str, by_chance: float = 0) -> 
         "die. The quiet time after it is lost, which inflates rates and can pass for carryover"
     )
     remedy = f"Use an end that is set apart from the {record}s, such as the end of enrolment."
-    return [Flaw("exit at an event", cause, remedy)]
+    return [Flaw(LATE_EXIT, cause, remedy)]
 
 
 def early_entry(found: float, among: float, when: str, remedy: str) -> list[Flaw]:

@@ -25,6 +25,10 @@ class Flaw:
     # The fields of a model's description that allow for it, if any do.
     correction: Mapping[str, Any] = field(default_factory=dict)
 
+    def allowed_for(self, model: Any) -> bool:
+        """Say whether a model's description already has the correction."""
+        return any(getattr(model, name) == value for name, value in self.correction.items())
+
     @property
     def message(self) -> Message:
         return Message(f"{self.cause[0].upper()}{self.cause[1:]}. ", self.remedy)

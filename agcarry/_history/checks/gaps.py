@@ -18,6 +18,7 @@ from agcarry._history.steps import gap_step
 from agcarry._history.timeline import Timeline
 from agcarry._typing import Floats
 
+SPIKE = "spike in the gaps"
 _BINS = 1000
 _MATTERS = 0.04  # the share by which a flaw must move the events in the window
 _MONTH = 365.25 / 12
@@ -48,7 +49,7 @@ class _Hazard:
         """Join the bins about each multiple of a spacing."""
         place = np.maximum(np.round((np.arange(len(self.ended)) + 1) / spacing), 1).astype(int) - 1
         running = self.running[np.unique(place, return_index=True)[1]]
-        ended, width = np.bincount(place, self.ended), self.width * spacing
+        ended, width = np.bincount(place, self.ended).astype(float), self.width * spacing
         return replace(self, ended=ended, running=running, width=width)
 
 
@@ -65,7 +66,7 @@ def _tally(timeline: Timeline, width: float, outcome: Sequence[str] | None) -> F
     Of each there are two counts: those that end in the outcome, and all.
     """
     episodes, last = timeline.episodes, lasts(timeline.episodes.subject)
-    kinds = outcome and [timeline.types.index(kind) for kind in outcome if kind in timeline.types]
+    kinds = [k for k, kind in enumerate(timeline.types) if kind in outcome] if outcome else None
     wanted = episodes.counted & (timeline.episode_counts(kinds) > 0)
     end = np.where(last, timeline.subjects.exit[episodes.subject], np.roll(episodes.onset, -1))
     ended, tallies = np.roll(wanted, -1) & ~last, []
@@ -79,12 +80,12 @@ def _tally(timeline: Timeline, width: float, outcome: Sequence[str] | None) -> F
     return np.array(tallies, dtype=float)
 
 
-def gap_flaws(gather: Gather, window: float, outcome: Sequence[str] | None = None) -> list[Flaw]:
-    """Return the flaws that are large enough to move the rate ratio of this window."""
+def gap_flaws(gather: Gather, edges: Sequence[float], outcome: Sequence[str] | None) -> list[Flaw]:
+    """Return the flaws that are large enough to move the rate ratios of bands with these ends."""
     follow_up, n_subjects, n_episodes, n_lasting = total(gather, _scales)
     unit, layout = described(gather, "unit"), described(gather, "layout")
     step = min(gather(gap_step))
-    width = min(window, follow_up / n_subjects) / 32
+    width = min(edges[-1], follow_up / n_subjects) / 32
     width = 1.0 if unit and 1 / 8 <= width <= 16 else width
     width = step * max(np.floor(width / step / 8), 1) if step > width / 8 else width
     from_return, from_onset = (
@@ -93,14 +94,14 @@ def gap_flaws(gather: Gather, window: float, outcome: Sequence[str] | None = Non
     )
     if not from_return.ended.any():
         return []
-    found = []
+    found: list[Flaw | None] = []
     if spacing := _grid(from_onset):
-        found.append(_off_grid(from_onset, spacing, window))
+        found += [*filter(None, (_off_grid(from_onset, spacing, edge) for edge in edges))][:1]
         from_return, from_onset = from_return.on_grid(spacing), from_onset.on_grid(spacing)
-    found.append(_hole(from_return, window, layout, lasting=n_lasting > 0.1 * n_episodes))
+    found.append(_hole(from_return, edges[0], layout, lasting=n_lasting > 0.1 * n_episodes))
     # Booked events follow the last one's onset, and split stays its end.
     spikes = [
-        _spike(one, window, layout) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]
+        _spike(one, edges[-1], layout) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]
     ]
     found.append(max(filter(None, spikes), key=lambda x: (x.clear, x.events), default=None))
     return [flaw for flaw in found if flaw]
@@ -157,11 +158,11 @@ def _hole(gaps: _Hazard, window: float, layout: str, *, lasting: bool) -> Flaw |
     inside, shortest = gaps.until(window), int(gaps.ended.nonzero()[0][0])
     holes = [(float(shortest), True)] * (shortest > 0)
     holes += [] if lasting else [(mean, False) for mean in np.geomspace(0.7, 2 * inside, 12)]
-    ratios, found = np.geomspace(0.2, 1, 8)[:, None], []
+    ratios, found = np.geomspace(0.1, 1, 12)[:, None], []
     for length, fixed in holes:
         bins = np.arange(min(max(2 * inside, int((2 if fixed else 4) * length)), len(gaps.ended)))
         shape = 1.0 * (bins >= length) if fixed else -np.expm1(-(bins + 0.5) / length)
-        own = _log_likelihood(gaps, shape[None])[0]
+        own = _log_likelihood(gaps, np.array([shape]))[0]
         edges = {inside, *np.ceil(length * np.array([0.5, 1, 1.5, 2, 3]))}
         rivals = {e: _log_likelihood(gaps, np.where(bins < e, ratios, 1)).max() for e in edges}
         level = gaps.ended[: len(bins)].sum() / max(shape @ gaps.running[: len(bins)], 1e-9)
@@ -194,7 +195,7 @@ def _hole(gaps: _Hazard, window: float, layout: str, *, lasting: bool) -> Flaw |
 
 def _out_of_risk(layout: str, length: float) -> str:
     """Say how to keep each subject out of risk for this much longer after each event."""
-    shown = f"{length:.6g}"
+    shown = f"{length:.4g}"
     if layout == "episodes":
         return "Set " + option("recovery") + f" to {shown}, or add that to its present value."
     if layout == "events":
@@ -213,7 +214,7 @@ def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
     for size in (1, 3, 7):
         low = np.arange(0 if size == 1 else 2 * size, min(4 * inside + 40, len(gaps.ended) - 40))
         seen, time = ended[low + size] - ended[low], running[low + size] - running[low]
-        reach, chance, level = np.clip(low // 2 + 3, 3, 4 * size + 4), 0.0, 0.0
+        reach, (chance, level) = np.clip(low // 2 + 3, 3, 4 * size + 4), np.zeros((2, len(low)))
         for start, stop in ((np.maximum(low - reach, 0), low), (low + size, low + size + reach)):
             beside, their_time = ended[stop] - ended[start], running[stop] - running[start]
             allowed = time * np.where(low < 1, _STEEPEST, _ROUGHEST)
@@ -223,8 +224,9 @@ def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
             level = np.maximum(level, beside / np.maximum(their_time, 1e-9))
         for k in np.flatnonzero((seen > 0) & (chance < np.where(low < 1, 50, 1) * _SUSPECT_SPIKE)):
             excess = seen[k] - level[k] * time[k]
-            # Beyond the window, the extra events raise what is expected inside it.
-            moved = excess if low[k] + size / 2 < inside else -excess * inside / (low[k] + 1)
+            # Beyond the window, extra events raise what is expected inside it. They come from a few
+            # people, whose rates they multiply, so they do about twice as much as their number.
+            moved = excess if low[k] + size / 2 < inside else -2 * excess * inside / (low[k] + 1)
             if abs(moved) > _MATTERS * ended[inside]:
                 spikes.append((chance[k] < _CLEAR_SPIKE, excess / size**0.25, moved, low[k], size))
     if not spikes:
@@ -249,4 +251,4 @@ def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
         )
         remedy = "Leave the planned events out of the data."
     direction = 1 if moved > 0 else -1
-    return Flaw("spike in the gaps", cause, remedy, direction, abs(float(moved)), bool(clear))
+    return Flaw(SPIKE, cause, remedy, direction, abs(float(moved)), bool(clear))
