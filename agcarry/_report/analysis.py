@@ -119,6 +119,8 @@ def analyse(
         result["record_checks"] = [one | {"remedy": spell(one["remedy"])} for one in each]
         asked: CurveResult | None = curve and curve | {"unit": result["unit"]}
         checked = checked_model(found, part) if checks else None
+        if checked:
+            checked.fit["unit"] = result["unit"]
         groups[group] = Group.of(found)
         return Analysis(group, title, result, checked, asked)
 
