@@ -73,7 +73,9 @@ def serve(kind: str, *size: str) -> None:
         for years in (1, 3):  # to load every compiled loop
             last_ratio(real_world(6000, years, 30), 30)
         cohort, window = real_world(*map(int, size)), int(size[2])
-        rows = ac.CountingProcessTransformer(window, at_risk_only=True).fit_transform(cohort)
+        # Under the cap, the rows of the whole cohort would take room that the table does not need.
+        some = real_world(1000, 1, window) if kind == "capped" else cohort
+        rows = ac.CountingProcessTransformer(window, at_risk_only=True).fit_transform(some)
         job, other = partial(last_ratio, cohort, window), partial(gamma_fit, rows, "carryover")
     print(other(), flush=True)
     for _ in sys.stdin:
@@ -116,7 +118,8 @@ def run_tables(folders: list[Path], jobs: list[tuple[int, int, int]], kind: str)
         turns = in_turns(folders, (kind, size, *rest), 0 if kind == "capped" else size / 1500)
         seconds, _, ratio, gamma = np.median(turns, axis=0).T
         memory = turns[..., 1].max(axis=0) * 1e6 / size
-        speed = *seconds, seconds[0] / seconds[1], seconds[1] / gamma[1]
+        fits = np.nan if kind == "capped" else seconds[1] / gamma[1]
+        speed = *seconds, seconds[0] / seconds[1], fits
         show(f"{size:,}", *rest, *speed, *memory, *ratio)
 
 

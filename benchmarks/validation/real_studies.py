@@ -184,6 +184,22 @@ def summary(results: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def verdicts(name: str, folder: Path) -> str:
+    """Give a whole study's verdict and last ratio at a short, a middling and a long window."""
+    study, drift.COMPILED_FROM = STUDIES[name], 0
+    windows = [14, 30, 90] if study.windows == DAYS else study.windows[-3:]
+    with warnings.catch_warnings(action="ignore"):
+        history, cells = study.read(folder), []
+        for window in windows:
+            result = ac.carryover_test(history, window, n_jobs=1).to_dict()
+            barred = [x["check"] for x in result["record_checks"] if x["effect"] == "no conclusion"]
+            ratio = "" if result["reason"] else f"{result['sensitivity'][-1]['rate_ratio']:.2f}"
+            detail = ", ".join(barred[:1] or filter(None, [ratio]))
+            cells.append(result["verdict"] + f" ({detail})" * bool(detail))
+    head = f"`{name}`", f"{history.n_events:,}", ", ".join(map(str, windows))
+    return f"| {' | '.join([*head, *cells])} |"
+
+
 def run_compiled(*task: Any) -> pd.DataFrame:
     drift.COMPILED_FROM = 0  # over so many fits the compiled loop pays for small cohorts too
     return run(*task)
@@ -195,7 +211,12 @@ def main() -> None:
     parser.add_argument("--resamples", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--output", help="Write every analysis to this CSV file.")
+    parser.add_argument("--verdicts", action="store_true", help="List the whole studies' instead.")
     asked, folder = parser.parse_args(), Path(os.environ["AGCARRY_DATA"])
+    if asked.verdicts:
+        lines = Parallel(asked.jobs)(delayed(verdicts)(name, folder) for name in asked.studies)
+        print(*lines, sep="\n")
+        return
     tasks = (delayed(run_compiled)(name, folder, asked.resamples) for name in asked.studies[::-1])
     results = pd.concat(Parallel(asked.jobs)(tasks)[::-1], ignore_index=True)
     if asked.output:
