@@ -180,7 +180,10 @@ def attributable(result: Result) -> str:
     inside = f"{due['observed']:,.0f} events{of_type(result)} inside {where}"
     inside += f", weighted by {result['weights']}," if result["weights"] else ""
     if not added:
-        return f"Beside the {inside.rstrip(',')}, about {n} more would have come without carryover ({ends})."
+        return (
+            f"Beside the {inside.rstrip(',')}, about {n} more would have come without carryover "
+            f"({ends})."
+        )
     return (
         f"About {n} of the {inside} are attributable to carryover ({ends}), which is "
         f"{due['share']:.0%} of all events."

@@ -11,7 +11,8 @@ import pandas as pd
 
 import agcarry as ac
 
-Design = Callable[..., tuple[ac.History, float]]
+Rng, Case = np.random.Generator, tuple[ac.History, float]
+Design = Callable[..., Case]
 DESIGNS: dict[str, Design] = {}
 DAY, START = np.timedelta64(1, "D"), np.datetime64("2021-01-04")  # a Monday
 
@@ -21,7 +22,7 @@ def design(function: Design) -> Design:
     return function
 
 
-def drawn(n: int, rng: np.random.Generator, **options: object) -> tuple[pd.DataFrame, pd.DataFrame]:
+def drawn(n: int, rng: Rng, **options: object) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the episodes and the subjects of a cohort with a gamma frailty, in whole days."""
     usual = {"rate": 1.5 / 365, "follow_up": 365, "frailty_variance": 1, "whole_days": True}
     timeline = ac.simulate(n, **usual | options, seed=rng)._timeline
@@ -41,9 +42,7 @@ def dated(table: pd.DataFrame, first: np.ndarray) -> pd.DataFrame:
     return table.assign(**{k: first[table["id"]] + table[k].to_numpy(int) * DAY for k in times})
 
 
-def day_by_day(
-    rate: Callable[[int], np.ndarray], days: int, rng: np.random.Generator
-) -> pd.DataFrame:
+def day_by_day(rate: Callable[[int], np.ndarray], days: int, rng: Rng) -> pd.DataFrame:
     """Draw events with no length, given each day's rates."""
     each = [np.flatnonzero(rng.exponential(size=len(x)) < x) for x in map(rate, range(1, days + 1))]
     onset = np.repeat(np.arange(1.0, days + 1), list(map(len, each)))
@@ -55,7 +54,9 @@ def everyone(n: int, days: int) -> pd.DataFrame:
 
 
 @design
-def cases_only(n, rng, rate_ratio=1, frailty="gamma", fewest=1):
+def cases_only(
+    n: int, rng: Rng, rate_ratio: float = 1, frailty: str = "gamma", fewest: int = 1
+) -> Case:
     """Only those with an event are recorded."""
     effect = {"delta": 30, "rate_ratio": rate_ratio, "frailty": frailty}
     episodes, subjects = drawn(2 * n, rng, rate=1 / 365, **effect)
@@ -64,14 +65,14 @@ def cases_only(n, rng, rate_ratio=1, frailty="gamma", fewest=1):
 
 
 @design
-def first_four(n, rng):
+def first_four(n: int, rng: Rng) -> Case:
     """Only the first four events are kept, and a quarter of the subjects have four."""
     episodes, subjects = drawn(n, rng, rate=2.5 / 365)
     return built(episodes.groupby("id").head(4), subjects), 30
 
 
 @design
-def monthly_bills(n, rng, share=1.0, **options):
+def monthly_bills(n: int, rng: Rng, share: float = 1.0, **options: object) -> Case:
     """A stay that crosses the end of a month is two records."""
     episodes, subjects = drawn(n, rng, duration=5)
     first = START + rng.integers(0, 365, n) * DAY
@@ -83,13 +84,13 @@ def monthly_bills(n, rng, share=1.0, **options):
 
 
 @design
-def some_monthly_bills(n, rng):
+def some_monthly_bills(n: int, rng: Rng) -> Case:
     """A third as many stays are split."""
     return monthly_bills(n, rng, 1 / 3)
 
 
 @design
-def booked_series(n, rng, spacing=21, slip=0):
+def booked_series(n: int, rng: Rng, spacing: int = 21, slip: int = 0) -> Case:
     """4% of subjects also have six booked events, 21 days apart."""
     episodes, subjects = drawn(n, rng)
     who = rng.choice(n, n // 25, replace=False)
@@ -100,7 +101,7 @@ def booked_series(n, rng, spacing=21, slip=0):
 
 
 @design
-def first_to_last_event(n, rng):
+def first_to_last_event(n: int, rng: Rng) -> Case:
     """Intervals run from each subject's first event to their last."""
     episodes, _ = drawn(2 * n, rng)
     episodes["onset"] -= episodes.groupby("id")["onset"].transform("first")
@@ -109,14 +110,14 @@ def first_to_last_event(n, rng):
 
 
 @design
-def no_discharge_dates(n, rng, duration=5, **options):
+def no_discharge_dates(n: int, rng: Rng, duration: float = 5, **options: object) -> Case:
     """Stays last 5 days on average, and only their onsets are recorded."""
     episodes, subjects = drawn(n, rng, duration=duration)
     return built(episodes[["id", "onset"]], subjects, **options), 7
 
 
 @design
-def next_monday(n, rng, window=10):
+def next_monday(n: int, rng: Rng, window: int = 10) -> Case:
     """Subjects enter on any day, and each onset is moved to the next Monday."""
     episodes, subjects = drawn(n, rng)
     offset = rng.integers(0, 365, n)
@@ -127,7 +128,7 @@ def next_monday(n, rng, window=10):
 
 
 @design
-def monthly_counts(n, rng):
+def monthly_counts(n: int, rng: Rng) -> Case:
     """Each subject has 24 monthly counts."""
     counts = rng.poisson(0.5 * rng.gamma(1, 1, (n, 1)), (n, 24))
     month = np.tile(np.arange(24), n)
@@ -137,14 +138,14 @@ def monthly_counts(n, rng):
 
 
 @design
-def horizon_past_the_data(n, rng):
+def horizon_past_the_data(n: int, rng: Rng) -> Case:
     """One year of stays, with times as numbers, is followed for a year from each first one."""
     episodes, _ = drawn(2 * n, rng, duration=5)
     return built(episodes, None, horizon=365), 30
 
 
 @design
-def unrecorded_moves(n, rng):
+def unrecorded_moves(n: int, rng: Rng) -> Case:
     """40% arrive late and 30% a year leave, and neither is recorded."""
     episodes, subjects = drawn(n, rng, duration=5)
     arrives = np.where(rng.random(n) < 0.4, rng.uniform(0, 365, n), 0)
@@ -154,7 +155,7 @@ def unrecorded_moves(n, rng):
 
 
 @design
-def own_season(n, rng):
+def own_season(n: int, rng: Rng) -> Case:
     """Each log rate has a yearly cosine of amplitude 0.8 with its own phase, for two years."""
     level, phase = rng.gamma(1, 1.5 / 365, n), rng.uniform(0, 2 * np.pi, n)
 
@@ -165,13 +166,13 @@ def own_season(n, rng):
 
 
 @design
-def frequent_attenders(n, rng):
+def frequent_attenders(n: int, rng: Rng) -> Case:
     """Only those with two events or more are recorded."""
     return cases_only(2 * n, rng, fewest=2)
 
 
 @design
-def sampled_controls(n, rng):
+def sampled_controls(n: int, rng: Rng) -> Case:
     """All with an event are recorded, and a tenth of the others."""
     episodes, subjects = drawn(2 * n, rng, rate=1 / 365)
     kept = subjects["id"].isin(episodes["id"]) | (rng.random(2 * n) < 0.1)
@@ -179,26 +180,26 @@ def sampled_controls(n, rng):
 
 
 @design
-def slipping_series(n, rng):
+def slipping_series(n: int, rng: Rng) -> Case:
     """The booked events slip by up to two days."""
     return booked_series(n, rng, slip=2)
 
 
 @design
-def six_weekly_series(n, rng):
+def six_weekly_series(n: int, rng: Rng) -> Case:
     """The booked events are 42 days apart, which is beyond the window."""
     return booked_series(n, rng, spacing=42)
 
 
 @design
-def merged_eras(n, rng, **options):
+def merged_eras(n: int, rng: Rng, **options: object) -> Case:
     """Records within 14 days of each other were merged beforehand."""
     episodes, subjects = drawn(n, rng, recovery=14)
     return built(episodes[["id", "onset"]], subjects, **options), 30
 
 
 @design
-def second_claims(n, rng):
+def second_claims(n: int, rng: Rng) -> Case:
     """A tenth of the events are billed again the next day."""
     episodes, subjects = drawn(n, rng)
     again = episodes.sample(frac=0.1, random_state=rng).eval("onset = onset + 1")
@@ -206,7 +207,7 @@ def second_claims(n, rng):
 
 
 @design
-def dated_by_month(n, rng):
+def dated_by_month(n: int, rng: Rng) -> Case:
     """Each onset is dated to the first of its month."""
     episodes, subjects = drawn(n, rng)
     first = START + rng.integers(0, 365, n) * DAY
@@ -217,7 +218,7 @@ def dated_by_month(n, rng):
 
 
 @design
-def missing_quarter(n, rng):
+def missing_quarter(n: int, rng: Rng) -> Case:
     """The extract lacks three months in the middle."""
     episodes, subjects = drawn(n, rng, duration=5)
     first = START + rng.integers(0, 365, n) * DAY
@@ -227,7 +228,7 @@ def missing_quarter(n, rng):
 
 
 @design
-def index_discharge(n, rng, rate_ratio=1, share=1.0):
+def index_discharge(n: int, rng: Rng, rate_ratio: float = 1, share: float = 1.0) -> Case:
     """Subjects enter at a discharge. A rate ratio applies to the first window alone."""
     indexed = np.arange(n) < share * n
     level = rng.gamma(1 + indexed, 1 / 365)  # those who have just had an event are frailer
@@ -237,13 +238,13 @@ def index_discharge(n, rng, rate_ratio=1, share=1.0):
 
 
 @design
-def half_by_discharge(n, rng):
+def half_by_discharge(n: int, rng: Rng) -> Case:
     """Half of the subjects enter at a discharge, and half from a register."""
     return index_discharge(n, rng, share=0.5)
 
 
 @design
-def horizon_on_one_clock(n, rng):
+def horizon_on_one_clock(n: int, rng: Rng) -> Case:
     """Each is followed for a year from their first stay in one year, on the clock as given."""
     episodes, _ = drawn(2 * n, rng, duration=5, follow_up=760)
     early = episodes.groupby("id")["onset"].transform("first") <= 365

@@ -14,7 +14,7 @@ remaining     What still passes for carryover.
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -31,6 +31,7 @@ from agcarry._fits.description import Description
 
 Sample = Callable[[np.random.Generator], dict[str, float]]
 _FIRST = list(DESIGNS).index("frequent_attenders")  # from here on, designs get fewer samples
+MORE = {"immune": 300, "horizon_on_one_clock": 200}  # samples, where fewer left a doubt
 WORDS = ("raised", "lowered", "no conclusion")
 
 
@@ -114,36 +115,44 @@ def decline(n: int, rng: np.random.Generator) -> tuple[ac.History, int]:
     return built(day_by_day(rate, 365, rng), subjects, death_col="died"), 30
 
 
-def cells(part: str) -> Iterator[tuple[str, object, Sample, int]]:
-    """Yield each line's name, its size or truth, how to measure a sample, and the samples."""
-    if part == "designs":
-        for k, (name, make) in enumerate(DESIGNS.items()):
-            for n in (1000, 4000) if name == "own_season" else (400, 2000):
-                yield name, n, partial(verdict, partial(make, n)), 100 if k < _FIRST else 40
-    for name in (*SIMULATED, *UNFORESEEN):
-        for n in (300, 2000) if part == "clean" else ():
-            yield name, n, partial(verdict, partial(clean, name, n, 1)), 200 if n < 1000 else 100
-        if part == "huge":
-            yield name, 200_000, partial(flaws, name), 1
-    if part == "power":
-        yield "gamma", 1.18, partial(verdict, partial(clean, "gamma", 2000, 1.18)), 200
-        yield (
-            "index_discharge",
-            3,
-            partial(verdict, partial(index_discharge, 400, rate_ratio=3)),
-            100,
-        )
-    for frailty, truth in ((f, t) for f in ("gamma", "lognormal") for t in (1, 2)):
-        if part == "cases":
-            yield frailty, truth, partial(case_series, frailty, truth), 30
-    if part == "groups":
-        yield "one drifts", 500, partial(two_groups, 500), 200
-    for name, truth in (("gamma", 1.5), ("gamma", 3), ("together", 2)) * (part == "attributable"):
-        yield name, truth, partial(attributable, name, truth), 150
-    for make in (spells, outbreaks, decline) * (part == "remaining"):
-        yield make.__name__, 4000, partial(verdict, partial(make, 4000)), 20
-    if part == "remaining":
-        yield "own_season", 400, partial(verdict, partial(DESIGNS["own_season"], 400)), 100
+def cells() -> dict[str, list[tuple[str, object, Sample, int]]]:
+    """List each part's lines: a name, a size or truth, how to measure a sample, and the samples."""
+
+    def line(name: str, size: object, samples: int, make: Callable, *given: object) -> tuple:
+        return name, size, partial(verdict, partial(make, *given)), MORE.get(name, samples)
+
+    cohorts, first_window = (*SIMULATED, *UNFORESEEN), partial(index_discharge, rate_ratio=3)
+    return {
+        "designs": [
+            line(name, n, 100 if k < _FIRST else 40, make, n)
+            for k, (name, make) in enumerate(DESIGNS.items())
+            for n in ((1000, 4000) if name == "own_season" else (400, 2000))
+        ],
+        "clean": [
+            line(name, n, samples, clean, name, n, 1)
+            for name in cohorts
+            for n, samples in ((300, 200), (2000, 100))
+        ],
+        "huge": [(name, 200_000, partial(flaws, name), 1) for name in cohorts],
+        "power": [
+            line("gamma", 1.18, 200, clean, "gamma", 2000, 1.18),
+            line("index_discharge", 3, 100, first_window, 400),
+        ],
+        "cases": [
+            (frailty, truth, partial(case_series, frailty, truth), 30)
+            for frailty in ("gamma", "lognormal")
+            for truth in (1, 2)
+        ],
+        "groups": [("one drifts", 500, partial(two_groups, 500), 200)],
+        "attributable": [
+            (name, truth, partial(attributable, name, truth), 150)
+            for name, truth in (("gamma", 1.5), ("gamma", 3), ("together", 2))
+        ],
+        "remaining": [
+            *(line(make.__name__, 4000, 20, make, 4000) for make in (spells, outbreaks, decline)),
+            line("own_season", 400, 100, DESIGNS["own_season"], 400),
+        ],
+    }
 
 
 def quietly(sample: Sample, seed: list[int], compiled: bool) -> dict[str, float]:
@@ -160,15 +169,15 @@ def measure(name: str, size: object, sample: Sample, n: int, n_jobs: int = 1) ->
 
 
 def main() -> None:
-    parts = ["designs", "clean", "huge", "power", "cases", "groups", "attributable", "remaining"]
+    parts = cells()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--names", nargs="+", help="run only the lines with these names")
     parser.add_argument("--samples", type=int, help="in place of each line's own number")
     parser.add_argument("--jobs", type=int, default=2)
     asked = parser.parse_args()
     for part in asked.parts:
-        for name, size, sample, n in cells(part):
+        for name, size, sample, n in parts[part]:
             if name in (asked.names or [name]):
                 means = measure(name, size, sample, asked.samples or n, asked.jobs).mean()
                 shown = " | ".join(f"{key} {value:.3f}" for key, value in means.items())

@@ -46,7 +46,11 @@ def test_a_raised_risk_with_its_numbers():
         (0.3, {"alternative": "greater"}, ["no clear evidence that an event raises", "one-sided"]),
         (0.3, {"alternative": "less"}, ["is evidence that an event lowers", "one-sided"]),
         (3, {"alternative": "less"}, ["no clear evidence that an event lowers"]),
-        (1, {"frailty": None}, ["does not allow for differences between people", "The rate within"]),
+        (
+            1,
+            {"frailty": None},
+            ["does not allow for differences between people", "The rate within"],
+        ),
         (3, {"window_from": "onset", "alpha": 0.1}, ["of the onset of", "90% interval"]),
         (3, {"n_boot": 9, "seed": 1}, ["No conclusion", "only 9 replicates"]),
         (3, {"n_boot": 9, "seed": 1, "alpha": 0.2}, ["raises", "bootstrap p = 0.100"]),

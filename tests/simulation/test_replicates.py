@@ -14,7 +14,6 @@ from agcarry._history.steps import recording_step
 from agcarry._simulation.export import interval_table
 from agcarry._simulation.replicates import NullModel, null_replicates
 
-
 # These made-up records are not like a cohort's, which the checks of the records notice.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.* events and stay at risk:agcarry.StatisticalWarning",

@@ -11,7 +11,6 @@ import agcarry as ac
 from agcarry._inference.fitted_rows import FittedRows
 from tests.weights.cohort import COUNTED, FIXTURES, ROWS, history
 
-
 # These made-up records are not like a cohort's, which the checks of the records notice.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import agcarry as ac
 from tests.weights.cohort import COUNTED, history
 
-
 # These made-up records are not like a cohort's, which the checks of the records notice.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"

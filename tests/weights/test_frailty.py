@@ -9,7 +9,6 @@ from agcarry._core import partitions
 from agcarry._inference.fitted_rows import FittedRows
 from tests.weights.cohort import COUNTED, ROWS, copied, jackknife
 
-
 # These made-up records are not like a cohort's, which the checks of the records notice.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"

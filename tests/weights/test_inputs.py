@@ -12,7 +12,6 @@ import agcarry as ac
 from agcarry._cli.main import main
 from tests.weights.cohort import COUNTED, FIXTURES, ROWS, history
 
-
 # These made-up records are not like a cohort's, which the checks of the records notice.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Follow-up ends at the last:agcarry.StatisticalWarning"
