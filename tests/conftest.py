@@ -3,6 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from agcarry._core.frailty import drift
+
+# A user's small analysis is not worth compiling for, but a whole suite of them is.
+drift.COMPILED_FROM = 1_000_000
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -37,6 +37,11 @@ def cohort(whole_days):
     return history, rows.assign(site=site, w=1 + rows["id"] % 3, arm=rows["id"] // 22 % 2)
 
 
+@pytest.fixture(autouse=True)
+def plain_until_told(monkeypatch):
+    monkeypatch.setattr(drift, "COMPILED_FROM", np.inf)
+
+
 def as_if_large(monkeypatch):
     monkeypatch.setattr(likelihood, "COMPILED_ROWS", 0)
     monkeypatch.setattr(drift, "COMPILED_FROM", 0)

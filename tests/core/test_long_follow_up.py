@@ -111,7 +111,9 @@ def mixed():
         **SWINGING,
     )
     options = {"formula": "x", "strata": "arm"}
-    return history, options, table(history, n_jobs=1, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(drift, "COMPILED_FROM", np.inf)
+        return history, options, table(history, n_jobs=1, **options)
 
 
 def test_compiled_loops_runs_and_a_sampled_start_give_the_plain_table(mixed, monkeypatch):

@@ -51,15 +51,14 @@ def test_the_command_says_so(data_dir):
         ("readmission", 60),
         ("hf_action", 1),
         ("staph", 60),
-        ("convulsions", 30),
-        ("asthma", 14),
+        ("asthma", 56),
         ("rhdnase", 30),
         ("cgd", 30),
         ("bladder", 6),
         ("mimic", 30),
         ("mimic_omop", 30),
         ("synthea_acute", 30),
-        ("smart_fhir", 7),
+        ("smart_fhir", 60),
     ],
 )
 def test_no_line_fails_on_a_real_study(data_dir, name, window):

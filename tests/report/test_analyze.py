@@ -33,7 +33,9 @@ RESULT = """curve group kind finding unit n_subjects n_events time_at_risk test_
     null_frailty_variance null_converged best_delta plausible_deltas windows fit window_from
     outcome formula strata frailty baseline ties method alternative alpha calendar drift verdict
     explained_by sensitivity drift_time_scale frailty_distribution obstacle top_three_share
-    other_types offset weights cluster n_clusters robust_test design_effect joint death_formula"""
+    other_types offset weights cluster n_clusters robust_test design_effect joint death_formula
+    reason record_checks attributable later_lags first_window later_verdict before_drift
+    cases_only"""
 WINDOW = """type start stop observed expected variance z test_statistic p p_bootstrap
     p_bootstrap_se coef se rate_ratio lower upper frailty_variance log_likelihood aic converged"""
 

@@ -32,7 +32,7 @@ def test_a_raised_risk_with_its_numbers():
         "differences between people explain (p < 0.0001). A person's rate within 14 time units of "
         f"returning to risk after an earlier event is {ratio:.2f} times their rate at other times "
         f"(95% interval {lower:.2f} to {upper:.2f}). About {due['events']:.0f} of the "
-        f"{test.observed} events inside windows are attributable to carryover (95% interval "
+        f"{test.observed:,} events inside windows are attributable to carryover (95% interval "
         f"{due['lower']:.0f} to {due['upper']:.0f}), which is {due['share']:.0%} of all events."
     )
     assert " ".join(str(test).split()).startswith(finding(test.to_dict()))

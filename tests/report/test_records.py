@@ -247,6 +247,7 @@ class TestRealStudies:
         test = ac.carryover_test(REAL["STUDIES"][name].read(data_dir), window)
         assert test.verdict == word
         assert words in said(test)
+        assert all(line["converged"] for line in test.to_dict()["sensitivity"])
 
     def test_a_default_window_or_a_duration_is_questioned(self, data_dir):
         history = REAL["hf_action"](data_dir)

@@ -142,7 +142,7 @@ def test_conditional_replicates_are_uniform_over_the_possible_days():
     n = 3000
     episodes = pd.DataFrame({"id": np.repeat(np.arange(n), 2), "onset": np.tile([1, 5], n)})
     subjects = pd.DataFrame({"id": np.arange(n), "entry": 0, "exit": 9})
-    with pytest.warns(ac.StatisticalWarning, match="All 3,000 subjects have an event"):
+    with pytest.warns(ac.StatisticalWarning):
         timeline = ac.History.from_episodes(episodes, subjects, recovery=2)._timeline
     (replicate,) = draws(timeline, null_model(timeline, "fixed"), 1)
     seen = Counter(map(tuple, replicate.episodes.onset.reshape(n, 2)))

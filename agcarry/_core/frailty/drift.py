@@ -97,7 +97,8 @@ class Drift(Frailty):
         return (*self.static.shifts, 0.15)
 
     def for_cases(self) -> Self:
-        return replace(self, static=self.static.for_cases())
+        # Each subject's eventless course is summed twice, and the fit takes more steps.
+        return replace(self, static=self.static.for_cases(), work=4 * self.work)
 
     def moves(self, theta: Floats) -> Moves:
         weights = self.static.weights(theta[:-1])

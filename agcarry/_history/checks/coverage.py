@@ -65,8 +65,9 @@ def coverage_flaws(gather: Gather) -> list[Flaw]:
     )
     share = length / so_far[-1] * (np.maximum(before, after) >= _MISSING)
     # Many quiet stretches of one length are the steps of the clock, or the weekends.
-    if len(spans := (high - low)[share > 0]) >= 3:
-        share *= high - low > 3 * np.median(spans)
+    for spans in (high - low)[share > 0], high - low:
+        if len(spans) >= 3:
+            share *= high - low > 3 * np.median(spans)
     if share.sum() <= _UNCOVERED:
         return []
     worst = share.argmax()
