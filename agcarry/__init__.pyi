@@ -23,6 +23,7 @@ from ._models.andersen_gill import AndersenGillFitter as AndersenGillFitter
 from ._models.compare import compare_models as compare_models
 from ._models.gap_table import gap_hazard_table as gap_hazard_table
 from ._models.gap_time import GapTimeFitter as GapTimeFitter
+from ._models.incidence import cumulative_incidence as cumulative_incidence
 from ._models.joint import JointFrailtyFitter as JointFrailtyFitter
 from ._models.mean_function import mean_function as mean_function
 from ._models.transformer import CountingProcessTransformer as CountingProcessTransformer

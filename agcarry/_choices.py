@@ -24,7 +24,7 @@ TIES = ("breslow", "efron")
 WINDOW_ORIGINS = ("return", "resolution", "onset")
 SCORE_METHODS = ("efficient", "appendix")
 ALTERNATIVES = ("two-sided", "greater", "less")
-CURVE_SHAPES = ("spline", "exponential")
+CURVE_SHAPES = ("spline", "exponential", "additive")
 
 FIRST_GAP_ORIGINS = ("origin", "entry")
 HAZARD_METHODS = ("cumulative", "piecewise", "crude")

@@ -4,7 +4,8 @@ import math
 import sys
 import warnings
 from ast import literal_eval
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
@@ -190,3 +191,19 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number from ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise bad_option(name, f"be a whole number of {least} or more", value)
+
+
+@contextmanager
+def noting_warnings(noted: list[dict[str, str]], prefix: str = "") -> Iterator[None]:
+    """Add each new warning to ``noted``, and pass it on with ``prefix`` before it."""
+    show = warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        entry = {"category": category.__name__, "message": prefix + message_of(message)}
+        if entry not in noted:
+            noted.append(entry)
+        show(entry["message"], category, *where)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield

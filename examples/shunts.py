@@ -32,6 +32,16 @@ table = table[["gap", "start", "stop", "events", "hazard", "hazard_lower", "haza
 show(f"Failures per day at {REFERENCE}", table.assign(truth=TABLE_8["2"] + TABLE_8["3"]))
 show("The first 60 days against later", fit.first_band_test(60, reference=REFERENCE))
 
+# Each cause has its own fit, in which the other causes also tell who is prone to failure.
+causes = ac.gap_hazard_table(
+    history, [0, 60, 360], FORMULA, reference=REFERENCE, frailty="gamma", by_cause=True
+)
+first = causes.query("start == 0").pivot_table("hazard", "cause", "gap", sort=False)
+first.loc["sum of the causes"] = first.drop("any cause").sum()
+show("Failures per day in the first 60 days, by cause and shunt", first.reset_index())
+chances = ac.cumulative_incidence(history, [365]).drop(columns=["time", "se"])
+show("The chance of failure from each cause within a year", chances)
+
 # In the simulation, one failure's cause has no effect on the next.
 print("\nInfections only, given the cause of the previous failure")
 infections = ac.GapTimeFitter().fit(history, FORMULA + " + previous_type", outcome="infection")

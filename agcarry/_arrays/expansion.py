@@ -9,6 +9,7 @@ import pandas as pd
 
 from agcarry._arrays.builder import Intervals
 from agcarry._arrays.calendar import CELL, Calendar
+from agcarry._arrays.causes import OtherWindows, other_counts
 from agcarry._arrays.pieces import Pieces
 from agcarry._arrays.terms import PriorEvents, Term, prior_events, with_values
 from agcarry._arrays.window_limits import check_fit, check_table
@@ -16,7 +17,7 @@ from agcarry._arrays.windows import Windows, outcome_counts, outcome_events, wit
 from agcarry._core.problem import RiskRows, joined
 from agcarry._errors import DataError
 from agcarry._history.assemble import take_rows
-from agcarry._history.ordering import firsts
+from agcarry._history.ordering import firsts, lasts
 from agcarry._history.subset import timeline_with_types
 from agcarry._history.timeline import Segments, Timeline
 from agcarry._stored import Record
@@ -37,6 +38,8 @@ class Expansion(Record):
     index_events: bool = False  # an episode before a subject's time at risk tells of their frailty
     cases_only: bool = False  # rows are for subjects with an event, and their eventless courses too
     most_events: int | None = None  # a subject's rows end at this event, as no later one was kept
+    causes: bool = False  # the rows carry the events that the outcome leaves out
+    other_windows: OtherWindows | None = None  # and the indicators of these
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -126,10 +129,17 @@ class Expansion(Record):
     def _intervals(
         self, timeline: Timeline, wanted: Sequence[Any], kept: Bools
     ) -> tuple[Intervals, Ints]:
-        pieces, columns, count = self.needing(wanted, timeline.covariates).pieces(timeline, kept)
+        full = self.needing(wanted, timeline.covariates)
+        if self.other_windows:
+            full = replace(full, terms=(*full.terms, self.other_windows))
+        pieces, columns, count = full.pieces(timeline, kept)
         segment, subject = pieces.row, timeline.segments.subject[pieces.row]
         rows = RiskRows(subject, pieces.start, pieces.stop, pieces.event, count=count)
         rows = replace(rows, slot=columns.pop(CELL, None))
+        if self.causes:
+            ends = other_counts(timeline, self.outcome)[segment] * lasts(segment)
+            names = self.other_windows.names if self.other_windows else ()
+            rows = replace(rows, others=np.column_stack([1.0 * ends, *map(columns.pop, names)]))
         if self.watched is not None:
             facts = self.watched.facts(timeline)
             rows = replace(rows, facts=np.stack([fact[segment] for fact in facts], axis=1))

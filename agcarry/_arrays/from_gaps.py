@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ def gap_intervals(timeline: Timeline, gaps: GapRows, wanted: Sequence[str]) -> I
     table = gap_covariates(timeline, gaps, wanted)
     table.insert(0, _NUMBER, gaps.number)
     rows = RiskRows(gaps.subject, gaps.start, gaps.stop, gaps.event, count=gaps.count)
+    if gaps.others is not None:
+        rows = replace(rows, others=gaps.others[:, None].astype(float))
     return Intervals(rows, table, timeline.subjects.ids, timeline.tolerance)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcarry._arrays.causes import other_counts
 from agcarry._arrays.terms import prior_events
-from agcarry._arrays.windows import outcome_counts, outcome_events
+from agcarry._arrays.windows import outcome_counts, outcome_events, outcome_names
 from agcarry._choices import FIRST_GAP_ORIGINS
 from agcarry._errors import DataError, check_choice, check_count, counted, first_few, naming
 from agcarry._history.assemble import take_rows
@@ -33,6 +34,7 @@ class GapRows(Record):
     labels: tuple[str, ...]  # "1", "2", "3+": only those that occur
     count: Ints | None = None  # as in RiskRows
     weight: Floats | None = None  # set by a weighted fit
+    others: Ints | None = None  # the events of the types that the outcome leaves out
 
 
 def gap_rows(
@@ -80,6 +82,7 @@ def gap_rows(
         (np.cumsum(occurs) - 1)[pooled],
         tuple(f"{k}+" if k == pool_from else str(k) for k in np.flatnonzero(occurs)),
         None if count is None else count[kept],
+        others=other_counts(timeline, names)[kept] if (names := outcome_names(outcome)) else None,
     )
 
 

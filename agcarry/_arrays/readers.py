@@ -123,7 +123,7 @@ class RowReader(Record):
     def _table(self, data: Any) -> pd.DataFrame:
         own = self.expansion or Expansion()
         in_tables = all(isinstance(term, Windows | PriorEvents) for term in own.terms)
-        if own.step or own.index_events or own != own.unselected() or not in_tables:
+        if own.step or own.index_events or own.causes or own != own.unselected() or not in_tables:
             raise TypeError("This fit cut its own rows, which a table lacks. Give a History.")
         return as_frame(data, what="rows")
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from agcarry._arrays.windows import Windows, window_lengths
+from agcarry._carryover.additive import AdditiveProfile
 from agcarry._carryover.curve_doubts import curve_finding, misfit
 from agcarry._carryover.half_life import DecayProfile, DecayTest
 from agcarry._carryover.null_fit import NullFit
@@ -59,6 +60,7 @@ class _Fit(NamedTuple):
     half_lives: tuple[float, float, float] | None = None  # the estimate, and its interval's ends
     half_lives_tried: list[float] | None = None
     at_limit: bool = False
+    branching: tuple[float, float, float] | None = None  # as for the half-life
 
 
 class CarryoverCurve(Stored):
@@ -69,7 +71,7 @@ class CarryoverCurve(Stored):
     table : DataFrame
         Columns time, rate_ratio, lower and upper. Each interval holds for its own time.
     half_life : float or None
-        The time in which the log rate ratio halves. None for a spline.
+        The time in which the log rate ratio, or the added rate, halves. None for a spline.
     half_life_interval : tuple of float, or None
         An end that the data do not set is 0 or infinite, as both are without a clear effect.
     test_statistic, degrees_of_freedom, p_value
@@ -77,6 +79,9 @@ class CarryoverCurve(Stored):
         largest over the half-lives, with no degrees of freedom, and p allows for that search.
     covariates : DataFrame
         The coefficients of what the curve was adjusted for.
+    branching_ratio, branching_ratio_interval
+        For the additive process, the events that one event sets off directly in a subject of
+        average rate; or else None.
     frailty_variance, log_likelihood, aic : float
         From the fit with the curve. With weights there is no AIC.
     dropped : DataFrame
@@ -91,6 +96,9 @@ class CarryoverCurve(Stored):
     ['time', 'rate_ratio', 'lower', 'upper']
     """
 
+    branching_ratio: float | None = None
+    branching_ratio_interval: tuple[float, float] | None = None
+
     def __init__(self, result: CurveResult, dropped: pd.DataFrame) -> None:
         self._result, self.dropped = result, dropped
         self.table = pd.DataFrame(result["table"])
@@ -100,6 +108,12 @@ class CarryoverCurve(Stored):
             self.half_life_interval = (
                 known(result["half_life_lower"]),
                 known(result["half_life_upper"]),
+            )
+        self.branching_ratio = result["branching_ratio"]
+        if self.branching_ratio is not None:
+            self.branching_ratio_interval = (
+                known(result["branching_ratio_lower"]),
+                known(result["branching_ratio_upper"]),
             )
         self.test_statistic: float = result["test_statistic"]
         self.degrees_of_freedom: int | None = result["degrees_of_freedom"]
@@ -184,8 +198,9 @@ def carryover_curve(
         and before a first event. The decay has no end; its half-life is at most ``max_time``.
     formula : str, optional
         The covariates to adjust for, such as ``"trt + age"``.
-    shape : {"spline", "exponential"}
-        The log rate ratio is a natural cubic spline, or it decays exponentially.
+    shape : {"spline", "exponential", "additive"}
+        The log rate ratio is a natural cubic spline, or it decays exponentially. In the additive
+        self-exciting process, every event adds to the rate an amount that decays exponentially.
     df : int, optional
         The spline's degrees of freedom, by default 5. More follow sharper turns, less precisely.
     cumulative : bool
@@ -211,7 +226,7 @@ def carryover_curve(
     -------
     CarryoverCurve
         The ``table`` of rate ratios with their intervals, the ``p_value``, and for the decay the
-        ``half_life`` with its interval.
+        ``half_life`` with its interval. The additive process has a ``branching_ratio`` too.
 
     References
     ----------
@@ -242,6 +257,8 @@ def carryover_curve(
     model = model.with_windows(Windows(lengths, window_from)).with_columns(
         formula, strata, weights_col, cluster_col, outcome
     )
+    if shape == "additive":
+        _check_additive(model)
     asked = Specification(with_death(model, joint, death_formula), alpha=alpha)
     asked, cohort, dropped = asked.on(history, on_missing, n_jobs)
     if cohort.counts_by_step:
@@ -253,10 +270,11 @@ def carryover_curve(
     if shape == "spline":
         fit = _spline(null, Spline(span, df or _DEFAULT_DF), places)
     else:
-        fit = _decay(null, span, cumulative, places)
+        fit = _decay(null, span, shape == "additive", cumulative, places)
     with np.errstate(over="ignore"):
         ratios = dict(zip(("rate_ratio", "lower", "upper"), np.exp(fit.log_ratios), strict=True))
     estimate, lives = fit.estimate, fit.half_lives or (None, None, None)
+    branching = fit.branching or (None, None, None)
     result: CurveResult = {
         **asked.model_keys(estimate.likelihood.counts, null.fit.labels),
         "unit": cohort.unit,
@@ -268,6 +286,9 @@ def carryover_curve(
         "half_life_upper": lives[2],
         "half_lives_tried": fit.half_lives_tried,
         "half_life_at_limit": fit.at_limit,
+        "branching_ratio": branching[0],
+        "branching_ratio_lower": branching[1],
+        "branching_ratio_upper": branching[2],
         "misfit": None,
         "degrees_of_freedom": fit.degrees_of_freedom,
         "test_statistic": fit.test_statistic,
@@ -313,12 +334,26 @@ def _check_shape(shape: str, df: int | None, cumulative: bool) -> None:
         raise ValueError(
             naming("{cumulative=True} adds up decays, so it needs {shape='exponential'}.")
         )
+    if cumulative and shape == "additive":
+        raise ValueError(
+            naming("{shape='additive'} always adds up the events. Leave {cumulative=True} out.")
+        )
     if df is not None:
         if shape != "spline":
             raise ValueError(naming("{df} is for {shape='spline'}. Leave it out."))
         check_count("df", df, 2)
         if df > MOST_DF:
             raise bad_option("df", f"be at most {MOST_DF}", df)
+
+
+def _check_additive(model: Description) -> None:
+    if model.frailty.conditional or model.cases_only:
+        barred = naming("{cases_only=True}" if model.cases_only else "{frailty='fixed'}")
+        raise ValueError(
+            "The branching ratio needs the level of the rate, which is not estimated with "
+            + barred
+            + naming(". Use {shape='exponential'} with {cumulative=True}.")
+        )
 
 
 def _table_times(span: Span, times: Sequence[float] | None) -> Floats:
@@ -355,17 +390,20 @@ def _spline(null: NullFit, spline: Spline, times: Floats) -> _Fit:
     return _Fit(fit, spline.edges, n, converged, (value, value - reach, value + reach), *test)
 
 
-def _decay(null: NullFit, span: Span, cumulative: bool, times: Floats) -> _Fit:
-    test, alpha = DecayTest.of(null, span, cumulative), null.test.alpha
-    profile = DecayProfile(null, span, cumulative, test, alpha)
+def _decay(null: NullFit, span: Span, additive: bool, cumulative: bool, times: Floats) -> _Fit:
+    cumulative, alpha = cumulative or additive, null.test.alpha
+    test = DecayTest.of(null, span, cumulative, two_sided=not additive)
+    profile = (AdditiveProfile if additive else DecayProfile)(null, span, cumulative, test, alpha)
+    branching = profile.branching_ratio() if isinstance(profile, AdditiveProfile) else None
     (value, low, high), ends = profile.log_ratios(times), profile.half_life_interval()
     if not test.p_value < alpha:
         # No effect fits every half-life alike, and only the test has the right level for it.
         low, high, ends = np.minimum(low, 0), np.maximum(high, 0), (0.0, np.inf)
+        branching = branching and (branching[0], 0.0, branching[2])
     converged = profile.converged and not profile.estimate.solution.infinite[0]
     found = profile.estimate, profile.edges, 2, converged, (value, low, high)
     lives = (profile.half_life, *ends), test.lives[[0, -1]].tolist(), profile.at_limit
-    return _Fit(*found, test.statistic, None, test.p_value, *lives)
+    return _Fit(*found, test.statistic, None, test.p_value, *lives, branching)
 
 
 def _coefficients(fit: Estimate, alpha: float) -> list[Coefficient]:
@@ -374,4 +412,4 @@ def _coefficients(fit: Estimate, alpha: float) -> list[Coefficient]:
         fit.covariance.diagonal(),
     )
     se = pd.Series(np.sqrt(np.where(variance > 0, variance, np.nan)), coef.index)
-    return coefficient_records(wald_table(coef, se, alpha))
+    return coefficient_records(wald_table(coef, se, alpha))[: fit.likelihood.model.n_own]

@@ -11,6 +11,7 @@ from agcarry._carryover.window_events import WindowEvents
 from agcarry._core.estimate import Estimate
 from agcarry._core.score import FEW_EVENTS, expected_at, score_test
 from agcarry._errors import ConvergenceWarning, StatisticalWarning, counted, naming, warn
+from agcarry._fits.cohort import OTHER_TYPES
 from agcarry._history.checks import report
 from agcarry._history.checks.gaps import SPIKE
 from agcarry._inference import model_tests
@@ -65,7 +66,7 @@ def curve_finding(null: NullFit, fit: Estimate, df: int, converged: bool) -> Dou
     return {
         "obstacle": found[0][0] if found else None,
         "top_three_share": events.top_three_share,
-        "other_types": null.test.leaves_out_types(null.cohort),
+        "other_types": doubts.ignores_others(test.model, null.cohort),
     }
 
 
@@ -92,11 +93,8 @@ def misfit(null: NullFit, fit: Estimate, edges: Floats) -> Misfit | None:
 def _warn_of_model(null: NullFit, fit: Estimate) -> None:
     model_tests.report_trouble(fit.solution, "The fit of the curve")
     report_few_clusters(fit)
-    if null.test.leaves_out_types(null.cohort):
-        warn(
-            doubts.OTHER_TYPES + naming("Compare with the curve without {outcome}."),
-            StatisticalWarning,
-        )
+    if doubts.ignores_others(null.test.model, null.cohort) and not null.test.model.death:
+        warn(f"{OTHER_TYPES} " + naming("Use {frailty='gamma'}."), StatisticalWarning)
     if not fit.frailty.shared:
         doubts.warn_of_heterogeneity(null.test, fit.likelihood)
     if doubts.misfits(null.estimate) and doubts.misfits(fit):

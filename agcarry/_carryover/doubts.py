@@ -8,6 +8,8 @@ from agcarry._core.likelihood import Counts, Likelihood
 from agcarry._core.score import FEW_EVENTS, Score
 from agcarry._core.solver import maximise
 from agcarry._errors import Message, StatisticalWarning, counted, naming, warn
+from agcarry._fits.cohort import OTHER_TYPES, Cohort
+from agcarry._fits.description import Description
 from agcarry._inference import model_tests
 from agcarry._inference.clusters import report_few_clusters, report_unlikely_counts
 from agcarry._inference.frailty_shape import gamma_misfit
@@ -21,22 +23,18 @@ MISFIT = (
     "People differ in a way that a gamma frailty does not describe, which can pass for carryover "
     "or hide it"
 )
-OTHER_TYPES = (
-    "Events of the other types open windows but tell the model nothing about who is frail. If "
-    "people prone to them are also prone to the outcome, that passes for carryover. "
-)
 SMALL_STRATA = "there are so many strata for these events that they pass for carryover"
 
 
 def warn_of_model(null: NullFit, score: Score, strongest: Specification, n_boot: int) -> None:
     """Warn where the model as asked may mislead. ``strongest`` has the most extreme window."""
     frailty = null.test.model.frailty
-    if null.test.leaves_out_types(null.cohort) and not frailty.conditional:
-        warn(
-            OTHER_TYPES
-            + naming("Compare with {frailty='fixed'} and a bootstrap, which is free of this."),
-            StatisticalWarning,
-        )
+    if ignores_others(null.test.model, null.cohort) and not null.test.model.death:
+        remedy = "Use {frailty='gamma'}."
+        if n_boot:
+            remedy = "The bootstrap cannot allow for that. Leave {n_boot} out, or use it with "
+            remedy += "{frailty='fixed'}, which is free of this."
+        warn(f"{OTHER_TYPES} " + naming(remedy), StatisticalWarning)
     model_tests.report_trouble(null.solution, "The fit without carryover")
     if score.frailty_known:
         warn(
@@ -67,6 +65,11 @@ def warn_of_model(null: NullFit, score: Score, strongest: Specification, n_boot:
         )
     if not frailty.shared:
         warn_of_heterogeneity(null.test, null.likelihood_with(strongest.windows))
+
+
+def ignores_others(model: Description, cohort: Cohort) -> bool:
+    """Say whether a model learns nothing from the types of event that its outcome leaves out."""
+    return not (model.causes or model.frailty.conditional) and cohort.has_others(model.outcome)
 
 
 def weights_bar_frailties(counts: Counts) -> bool:

@@ -60,7 +60,7 @@ class Evidence:
     def _corrects(self, flaw: Flaw) -> bool:
         """The checks count events of every type, and a model of death needs everyone."""
         model = self.test.model
-        usable = not (self.test.leaves_out_types(self.cohort) or model.death)
+        usable = not (self.cohort.has_others(model.outcome) or model.death)
         return bool(flaw.correction) and self.test.sensitivity and usable
 
     @property
@@ -125,7 +125,8 @@ class Evidence:
             "first_window": first,
             "later_verdict": later if first else None,
             "top_three_share": events.top_three_share,
-            "other_types": self.test.leaves_out_types(self.cohort),
+            "other_types": doubts.ignores_others(self.test.model, self.cohort)
+            and not (table and self.test.model.death is None),
             **(table or _NO_TABLE),
         }
 

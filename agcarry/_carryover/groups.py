@@ -1,13 +1,11 @@
 """Analyse each group apart, so that one which cannot be fitted costs the others nothing."""
 
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from agcarry._errors import DataError, Message, caution, message_of, option, quoted
+from agcarry._errors import DataError, Message, caution, message_of, noting_warnings, option, quoted
 from agcarry._files.progress import in_turn
 from agcarry._history.history import History
 from agcarry._history.subset import subject_groups
@@ -34,22 +32,6 @@ class Failure:
     def text(self) -> Message:
         """What stands in place of the group's results."""
         return "This group could not be fitted. " + self.reason
-
-
-@contextmanager
-def noting_warnings(noted: list[dict[str, str]], prefix: str = "") -> Iterator[None]:
-    """Add each new warning to ``noted``, and pass it on with ``prefix`` before it."""
-    show = warnings.showwarning
-
-    def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
-        entry = {"category": category.__name__, "message": prefix + message_of(message)}
-        if entry not in noted:
-            noted.append(entry)
-        show(entry["message"], category, *where)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield
 
 
 def _levels(timeline: Timeline, by: str) -> list[Any]:

@@ -5,7 +5,7 @@ that were fitted, the profile is interpolated.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -15,8 +15,8 @@ from agcarry._carryover.null_fit import NullFit
 from agcarry._carryover.shapes import Decay, Span, Tangent, half_lives
 from agcarry._core.estimate import Estimate
 from agcarry._core.largest_z import largest_z_p_value
+from agcarry._core.likelihood import Likelihood
 from agcarry._core.score import FEW_EVENTS
-from agcarry._fits.fit import Fit
 from agcarry._typing import Floats
 
 _ENOUGH = 10  # events expected, in effect, for a half-life to be tested
@@ -33,7 +33,7 @@ class Fitted(NamedTuple):
     value: float
     coef: float
     se: float  # model-based, with the half-life taken as known
-    start: Fit
+    start: Any  # for a fit nearby
     converged: bool
 
 
@@ -47,7 +47,7 @@ class DecayTest:
     strongest: float
 
     @classmethod
-    def of(cls, null: NullFit, span: Span, cumulative: bool) -> "DecayTest":
+    def of(cls, null: NullFit, span: Span, cumulative: bool, two_sided: bool = True) -> "DecayTest":
         lives = half_lives(span)
         score = null.score_of(Decay(span, lives, cumulative))
         # A very short half-life rests on a few events, and its score is far from normal. The
@@ -58,15 +58,20 @@ class DecayTest:
         enough[-1] = True
         seen = enough | (score.observed >= FEW_EVENTS * score.weight)
         tested = score.take(np.flatnonzero(enough & np.isfinite(score.z)).tolist())
-        largest = np.abs(tested.z).max(initial=0.0)
-        p = largest_z_p_value(tested.covariance, largest, two_sided=True) if largest else np.nan
+        size = np.abs if two_sided else np.positive
+        largest = size(tested.z).max(initial=-np.inf)
+        p = np.nan
+        if len(tested.z):
+            p = largest_z_p_value(tested.covariance, largest, two_sided=two_sided)
         kept = slice(min(int(seen.argmax()), len(lives) - 2), None)
-        strongest = lives[kept][np.nan_to_num(np.abs(score.z[kept])).argmax()]
-        return cls(float(largest**2), p, lives[kept], float(strongest))
+        strongest = lives[kept][np.nan_to_num(size(score.z[kept])).argmax()]
+        return cls(float(max(largest, 0) ** 2), p, lives[kept], float(strongest))
 
 
 class DecayProfile:
     """The fit of the decay. Inside, half-lives are on the log scale."""
+
+    exact = False  # as in Decay
 
     def __init__(
         self, null: NullFit, span: Span, cumulative: bool, test: DecayTest, alpha: float
@@ -81,7 +86,8 @@ class DecayProfile:
         self._refine(self._limit)
         place, fit = self._best
         self.half_life, self.at_limit = float(np.exp(place)), place in self._ends
-        self._tangent = Tangent(span, self.half_life, cumulative)
+        self.coef = self._fits[place].coef
+        self._tangent = Tangent(span, self.half_life, cumulative, self.exact)
         self.edges = self._tangent.edges
         self.estimate = self._with_slope(fit)
         if self.estimate.clustered:
@@ -93,23 +99,31 @@ class DecayProfile:
 
     def _fit(self, place: float) -> None:
         nearest = min(self._fits, key=lambda other: abs(other - place), default=None)
-        nearby = [] if nearest is None else [self._fits[nearest].start]
-        found = self._null.with_term(Decay(self._span, np.exp([place]), self._cumulative), *nearby)
-        fit, here = found.estimate, found.estimate.here
-        if not any(other.value >= here.value for other in self._fits.values()):
+        decay = Decay(self._span, np.exp([place]), self._cumulative, self.exact)
+        fit, coef, start = self._fitted(decay, place, nearest)
+        if not any(other.value >= fit.here.value for other in self._fits.values()):
             self._best = place, fit
         se = np.sqrt(max(fit.inverse_information[0, 0], 0)) / fit.likelihood.scale[0]
-        self._fits[place] = Fitted(
-            here.value, fit.coef[0], se, found.light(), fit.solution.converged
-        )
+        self._fits[place] = Fitted(fit.here.value, coef, se, start, fit.solution.converged)
+
+    def _fitted(
+        self, decay: Decay, place: float, nearest: float | None
+    ) -> tuple[Estimate, float, Any]:
+        """Return the fit at one half-life, the decay's coefficient, and a start for others."""
+        nearby = [] if nearest is None else [self._fits[nearest].start]
+        found = self._null.with_term(decay, *nearby)
+        return found.estimate, found.estimate.coef[0], found.light()
+
+    def _sloped(self) -> Likelihood:
+        return self._null.likelihood_with(self._tangent)
 
     def _with_slope(self, fit: Estimate) -> Estimate:
         """Add the half-life's column at 0, so that every variance allows for its estimation."""
         at, solution = fit.here.at, fit.solution
         at = replace(at, coef=np.insert(at.coef, 1, 0.0))
-        here = self._null.likelihood_with(self._tangent).evaluate(at).bent(fit.here.bending)
+        here = self._sloped().evaluate(at).bent(fit.here.bending)
         infinite = np.insert(solution.infinite, 1, False)
-        return Estimate(replace(solution, evaluation=here, infinite=infinite), fit.robust)
+        return replace(fit, solution=replace(solution, evaluation=here, infinite=infinite))
 
     def _column(self, name: str) -> tuple[Floats, Floats]:
         places = sorted(self._fits)
@@ -166,14 +180,19 @@ class DecayProfile:
         the half-life. At each half-life the likelihood is taken as quadratic in the coefficient.
         """
         limits = self._limit * self._design_effects(self._tangent.slopes(times))
-        places = np.append(np.linspace(*self._within(limits.max()), _POINTS), self._peak())
-        deviance = self._profile()(places[-1]) - self._profile()(places)
+        places, deviance = self._plausible(limits.max())
         coef, se = (PchipInterpolator(*self._column(name))(places) for name in ("coef", "se"))
         room = limits[:, None] - deviance
         reach = se * np.sqrt(np.where(room >= 0, room, np.nan))
         decays = Decay(self._span, np.exp(places), False).at(times)
+        best = np.copysign(np.inf, self.coef) if self.estimate.solution.infinite[0] else self.coef
         return (
-            self.estimate.reported_coef[0] * self._tangent.slopes(times)[:, 0],
+            best * self._tangent.slopes(times)[:, 0],
             np.nanmin((coef - reach) * decays, axis=1),
             np.nanmax((coef + reach) * decays, axis=1),
         )
+
+    def _plausible(self, drop: float) -> tuple[Floats, Floats]:
+        """Return many half-lives within that deviance of the best, and the deviance of each."""
+        places = np.append(np.linspace(*self._within(drop), _POINTS), self._peak())
+        return places, self._profile()(places[-1]) - self._profile()(places)

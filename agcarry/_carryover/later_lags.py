@@ -18,7 +18,7 @@ from agcarry._carryover.ratios import NEXT_WINDOWS, above_trend, coefficient
 from agcarry._core.frailty.parametric import Gamma
 from agcarry._core.score import FEW_EVENTS, score_test
 from agcarry._errors import DataError
-from agcarry._fits.fit import Fit, fit_model
+from agcarry._fits.fit import Fit, fit_model, whole_frailty
 from agcarry._fits.likelihoods import Learnt
 from agcarry._history.timeline import Timeline
 from agcarry._output.results import LaterLags
@@ -72,7 +72,7 @@ def later_lags(last: Fit, static: Fit, raised: Sequence[int], alpha: float) -> L
     for n in range(NEXT_WINDOWS, 1, -1):
         with suppress(DataError):
             terms = (Lags.after(windows, range(1, n + 2)), *static.model.terms)
-            learnt = Learnt(Gamma(), events=static.labels)
+            learnt = Learnt(whole_frailty(model, Gamma()), events=static.labels)
             fit = fit_model(replace(model, terms=terms), cohort, learnt=learnt).estimate
             later, bands = len(windows.names) + np.arange(n), windows.bands()
             middles = (sum(bands[k % len(bands)]) / 2 / windows.edges[-1] for k in raised)

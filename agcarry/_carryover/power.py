@@ -148,7 +148,7 @@ def power(
         The size of the study. Leave it out to find the size that gives ``target``.
     delta, rate_ratio
         The true effect, as in :func:`simulate`. Bands, and ratios by type, get the joint test.
-        A ratio of 1 gives the size of the test.
+        A ratio of 1 gives the size of the test. With ``half_life``, ``delta`` is only tested.
     target : float, optional
         The power wanted; 0.8 by default when ``n_subjects`` is left out.
     alpha : float
@@ -243,7 +243,7 @@ def _check_search(truth: Scenario, target: float, alpha: float, max_subjects: in
     check_count("max_subjects", max_subjects, _FEWEST)
     if not (isinstance(target, float) and alpha < target < 1):
         raise bad_option("target", "lie between alpha and 1 (0.8 for 80%)", target)
-    if truth.carryover is None:
+    if not (truth.carryover or (truth.excitation and truth.excitation.jump)):
         raise ValueError(
             naming("With a {rate_ratio} of 1 there is no effect that any size could find.")
         )

@@ -67,6 +67,8 @@ class CarryoverResult(Stored, ABC):
             from agcarry._carryover.bootstrap import check_drawable
 
             check_drawable(test.model, cohort)
+            # Replicates keep the other types of event as they are, and draw frailties anew.
+            test = replace(test, model=replace(test.model, causes=False))
         null = NullFit.of(test, cohort)
         self._specification, self._null, self._scores = test, null.fit.light(), null.score()
         self._counts = null.estimate.likelihood.counts

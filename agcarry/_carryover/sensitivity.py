@@ -20,7 +20,7 @@ from agcarry._core.frailty.flexible import Flexible
 from agcarry._core.score import Score
 from agcarry._errors import ConvergenceWarning, DataError, StatisticalWarning, naming, warn
 from agcarry._files.progress import in_turn
-from agcarry._fits.cohort import Cohort
+from agcarry._fits.cohort import Cohort, with_causes
 from agcarry._fits.fit import Fit
 from agcarry._fits.stages import Stages
 from agcarry._fits.waves import WAVE_DEVIANCE
@@ -131,7 +131,7 @@ class Lines:
         self._asked, self._search, self._stages = asked, search, Stages(cohort)
         self._scores: dict[str, tuple[Score, float] | None] = {}
         model = replace(asked.model, frailty=Flexible(), calendar=False, drift=False, **corrections)
-        model = replace(model, midpoint=not cohort.counts_by_step)
+        model = with_causes(replace(model, midpoint=not cohort.counts_by_step), cohort)
         self._models = {"flexible": model}
         if cohort.extent.dates is not None:
             self._models["calendar"] = model = replace(model, calendar=True)

@@ -29,6 +29,7 @@ _BEND = 15  # the spline's knots are even in log(time + span / this), so they ar
 _HALVINGS = 7  # from max_time to the shortest half-life that is tried
 _BANDS_PER_DOUBLING = 3
 _FADED = 10  # half-lives, after which a decay is taken as 0
+_INSTANT = 1e-6  # of max_time
 _NUDGE = 1e-3  # in the log half-life, for the decay's slope
 
 
@@ -157,11 +158,14 @@ def half_lives(span: Span) -> Floats:
 class Decay(Shape):
     """A column for each half-life, which is 1 at the earliest time.
 
-    With ``cumulative`` a column is the sum of the decays of all earlier events.
+    With ``cumulative`` a column is the sum of the decays of all earlier events. An ``exact`` one,
+    in continuous time, is the mean over each piece, and an event has a last instant of its own. A
+    rate that is linear in the column then has its exact likelihood.
     """
 
-    def __init__(self, span: Span, lives: Floats, cumulative: bool) -> None:
+    def __init__(self, span: Span, lives: Floats, cumulative: bool, exact: bool = False) -> None:
         self.span, self._lives, self._cumulative = span, lives, cumulative
+        self._exact = exact and not span.step
         # All half-lives share the bands, so that the likelihood is smooth in the half-life.
         bend, until = half_lives(span)[0], min(_FADED * span.max_time, span.last + span.step)
         doublings = np.log2(1 + (until - span.first) / bend)
@@ -188,8 +192,22 @@ class Decay(Shape):
         # Position -1, "no episode yet", reads the line that is added here.
         return [*latest, *np.pad(logs / rates, ((0, 1), (0, 0)))[timeline.segments.episode].T]
 
+    def cuts(self, facts: Facts, rows: Pieces) -> Sequence[Cuts]:
+        bands = super().cuts(facts, rows)
+        if not self._exact:
+            return bands
+        instants = np.full(len(facts[0]), -np.inf)
+        instants[rows.row[rows.event]] = rows.stop[rows.event] - _INSTANT * self.span.max_time
+        return [*bands, Cuts(instants, np.zeros(1))]
+
     def values(self, facts: Facts, cuts: Sequence[Cuts], pieces: Pieces) -> Iterable[np.ndarray]:
         values = np.asarray(super().values(facts, cuts, pieces))
+        if self._exact:
+            live = (pieces.periods[0] > 0) & (pieces.periods[0] < len(self.edges))
+            start, stop = pieces.start[live], pieces.stop[live]
+            fall = np.log(2) * np.multiply.outer(1 / self._lives, stop - start)
+            at_start = self.at(start - facts[0][pieces.row[live]]).T
+            values[:, live] = at_start * -np.expm1(-fall) / fall
         if self._cumulative:
             after, sums = np.isfinite(facts[0]), np.ones((len(self._lives), len(facts[0])))
             since = np.array(facts[1:])[:, after] - facts[0][after]
@@ -203,8 +221,8 @@ class Tangent(Decay):
 
     _MIX = np.array([[0, -0.5 / _NUDGE], [1, 0], [0, 0.5 / _NUDGE]])
 
-    def __init__(self, span: Span, life: float, cumulative: bool) -> None:
-        super().__init__(span, life * np.exp([-_NUDGE, 0, _NUDGE]), cumulative)
+    def __init__(self, span: Span, life: float, cumulative: bool, exact: bool = False) -> None:
+        super().__init__(span, life * np.exp([-_NUDGE, 0, _NUDGE]), cumulative, exact)
         self._names = (self.names[1], "the half-life")
 
     def slopes(self, times: Floats) -> Floats:

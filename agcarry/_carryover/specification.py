@@ -102,9 +102,6 @@ class Specification(Record):
                     + "."
                 )
 
-    def leaves_out_types(self, cohort: Cohort) -> bool:
-        return bool(self.model.outcome and set(self.model.outcome) < set(cohort.types))
-
     def indicators(self) -> list[Indicator]:
         """Describe each indicator: the type of event that opens it, its band and its name."""
         spans = product(self.windows.types or (None,), self.windows.bands())

@@ -21,7 +21,8 @@ from agcarry._choices import (
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
 from agcarry._cli.model import cases_only_option, warn_if_no_window_was_given
-from agcarry._cli.outputs import FILE, STDOUT, check_one_printed, check_targets, save
+from agcarry._cli.outputs import STDOUT, check_one_printed, check_targets, save
+from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.scheduler import read_on_cluster, scheduler_option
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import typed, with_covariates_named
@@ -145,8 +146,7 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
 @click.option("--jobs", "n_jobs", type=int, metavar="N", help="Threads, and bootstrap workers.")
 @click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days.")
 @json_option
-@click.option("--report", type=FILE, help="Write a self-contained HTML report to this file.")
-@click.option("--show-ids", is_flag=True, help="Let the report show subjects' ids.")
+@report_options
 @scheduler_option
 @history_input()
 def analyze(
@@ -158,8 +158,7 @@ def analyze(
     Synthea or FHIR export.
     """
     options = _checked(given)
-    if show_ids and report is None:
-        raise click.UsageError("--show-ids needs --report FILE.")
+    check_report(report, show_ids)
     spread = cluster and not options["n_boot"]  # a bootstrap sends replicates, not rows
     if spread and report:
         raise click.UsageError("--report draws on the histories, so it cannot read on a cluster.")
@@ -169,7 +168,8 @@ def analyze(
     check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
-    from agcarry._carryover.groups import Failure, failed_groups, noting_warnings
+    from agcarry._carryover.groups import Failure, failed_groups
+    from agcarry._errors import noting_warnings
     from agcarry._history.checks.counts import expecting_cases
     from agcarry._output.carryover_text import wrapped_text
     from agcarry._output.comparison_text import comparison_blocks
@@ -211,8 +211,7 @@ def analyze(
     save(outputs, inputs=source.files if source.audit != STDOUT else source.inputs)
     if options["seed"] != given["seed"]:
         click.echo(f"To repeat this bootstrap, add --seed {options['seed']}.", err=True)
-    if report and report != STDOUT and not source.quiet:
-        click.echo(printable(f"Wrote the report to {report}"), err=True)
+    announce(report, source)
 
 
 def _complete(options: dict[str, Any]) -> "Callable[[History], History]":
@@ -259,25 +258,12 @@ def _report(
     noted: list[dict[str, str]],
     show_ids: bool,
 ) -> str:
-    from agcarry._cli.repeat import command_line
     from agcarry._report.page import report_html
-    from agcarry._report.privacy import Privacy
 
-    privacy = Privacy(show_ids, source.id or "id", source.where)
     settled = {
         "delta": options["delta"],
         "seed": options["seed"],
         "n_boot": options["n_boot"] or None,
-        "where": [privacy.rule(rule) for rule in source.where],
     }
-    return report_html(
-        history,
-        analyses,
-        comparison,
-        by=options["by"],
-        name=source.data.resolve().name,
-        command=command_line(click.get_current_context(), settled),
-        warned=[typed(privacy.warning(one)) for one in noted],
-        privacy=privacy,
-        spell=typed,
-    )
+    frame = report_frame(source, history, noted, show_ids, **settled)
+    return report_html(frame, analyses, comparison, options["by"])

@@ -9,6 +9,7 @@ from agcarry._choices import FIRST_GAP_ORIGINS, HAZARD_METHODS, RANDOM_FRAILTIES
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
 from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
+from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import typed, with_covariates_named
 from agcarry._output.blocks import printable
@@ -22,6 +23,13 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
             raise click.BadParameter(f"give each covariate once, as NAME=VALUE; got {pair!r}.")
         values[name] = value
     return values
+
+
+def _check_bands(options: dict[str, Any]) -> None:
+    if (options["width"] is None) == (options["breaks"] is None):
+        raise click.UsageError("Give either --width or --breaks.")
+    if options["until"] is not None and options["width"] is None:
+        raise click.UsageError("--until goes with --width; --breaks has its own end.")
 
 
 @click.command()
@@ -71,6 +79,7 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
     "Differences of the cumulative hazard, a fitted constant per band, or events over exposure.",
 )
 @outcome_option
+@click.option("--by-cause", is_flag=True, help="Give the hazard of each event type, and of any.")
 @choice("--first-from", FIRST_GAP_ORIGINS, "Count the first gap from time 0, or from entry.")
 @choice("--ties", TIES, "The rule for tied gaps.")
 @click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
@@ -86,6 +95,10 @@ def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
     "--output", "-o", type=TABLE, help="Write the table to a .csv or .parquet file; - prints CSV."
 )
 @click.option("--mean", type=TABLE, help="Write the mean number of events over time to this file.")
+@click.option(
+    "--incidence", type=TABLE, help="Write each cause's cumulative incidence, by gap, to this file."
+)
+@report_options
 @json_option
 @history_input(gaps=True)
 def gaps(
@@ -93,6 +106,9 @@ def gaps(
     wide: bool,
     output: Path | None,
     mean: Path | None,
+    incidence: Path | None,
+    report: Path | None,
+    show_ids: bool,
     as_json: bool,
     on_missing: str,
     **options: Any,
@@ -102,26 +118,33 @@ def gaps(
     DATA is a file of gaps (one line per device, say), of intervals or of episodes, or the folder
     of a MIMIC, OMOP, Synthea or FHIR export.
     """
-    if (options["width"] is None) == (options["breaks"] is None):
-        raise click.UsageError("Give either --width or --breaks.")
-    if options["until"] is not None and options["width"] is None:
-        raise click.UsageError("--until goes with --width; --breaks has its own end.")
-    targets = [output, mean, source.audit]
+    _check_bands(options)
+    check_report(report, show_ids)
+    targets = [output, mean, incidence, report, source.audit]
     check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
     from agcarry._arrays.formula import lift_cluster
     from agcarry._carryover.groups import Failure, failed_groups
+    from agcarry._errors import noting_warnings
+    from agcarry._models.incidence import cumulative_incidence
     from agcarry._models.mean_function import mean_function
     from agcarry._output.gap_text import gap_text
-    from agcarry._report.gaps import gap_report, joined_tables
+    from agcarry._report.gaps import gap_report, joined_tables, widened
 
-    history = source.read(dropping(on_missing, options))
-    options = with_covariates_named(options, history._timeline.covariates.columns)
-    by = options.pop("by")
-    options["outcome"] = options["outcome"] or None
-    outcomes = gap_report(history, by=by, layout="wide" if wide else "long", **options)
-    results = [one for one in outcomes if not isinstance(one, Failure)]
+    noted: list[dict[str, str]] = []
+    with noting_warnings(noted):
+        history = source.read(dropping(on_missing, options))
+        options = with_covariates_named(options, history._timeline.covariates.columns)
+        by = options.pop("by")
+        options["outcome"] = options["outcome"] or None
+        outcomes = gap_report(history, by=by, **options)
+        shared = {"by": by, "weights_col": options["weights_col"], "alpha": options["alpha"]}
+        shared["cluster_col"] = lift_cluster(options["formula"], options["cluster_col"])[1]
+        if incidence or report:
+            clock = {name: options[name] for name in ("pool_from", "first_from")}
+            chances = cumulative_incidence(history, **shared, **clock)
+    results = [widened(one) if wide else one for one in outcomes if not isinstance(one, Failure)]
     unit, method = history._timeline.unit, options["method"]
     outputs: dict[Path, Any] = {}
     if as_json:
@@ -140,9 +163,15 @@ def gaps(
     if output:
         outputs[output] = joined_tables(results, grouped=by is not None)
     if mean:
-        shared = {name: options[name] for name in ("outcome", "weights_col", "alpha")}
-        cluster_col = lift_cluster(options["formula"], options["cluster_col"])[1]
-        outputs[mean] = mean_function(history, by=by, cluster_col=cluster_col, **shared)
+        outputs[mean] = mean_function(history, outcome=options["outcome"], **shared)
+    if incidence:
+        outputs[incidence] = chances
+    if report:
+        from agcarry._report.gap_page import gap_html
+
+        frame = report_frame(source, history, noted, show_ids)
+        outputs[report] = gap_html(frame, outcomes, chances, by=by, method=method, wide=wide)
     if source.audit:
         outputs[source.audit] = history.audit
     save(outputs, inputs=source.inputs)
+    announce(report, source)

@@ -84,6 +84,12 @@ _OPTIONS = [
         metavar="[TYPE=]R[,R]",
     ),
     click.option(
+        "--half-life",
+        help="Let each event add --rate-ratio less 1 times the rate, which halves in this time.",
+        type=float,
+        metavar="TIME",
+    ),
+    click.option(
         "--follow-up",
         help="Each subject's follow-up, or a uniform range.  [default: 365]",
         type=numbers,

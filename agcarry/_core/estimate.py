@@ -120,7 +120,7 @@ class Estimate(Record):
         size = len(self.inverse_information)
         if not (self.clustered and size):
             return self.inverse_information
-        return self._covariance(np.eye(size), np.zeros((len(self.here.rates), size)))
+        return self.covariance_of(np.eye(size), np.zeros((len(self.here.rates), size)))
 
     @cached_property
     def covariance(self) -> Floats:
@@ -143,7 +143,7 @@ class Estimate(Record):
         """Return the same for combinations of the baseline's parameters."""
         on_coef = np.zeros((len(self.coef), on_baseline.shape[1]))
         _, model_based = self.directions(on_coef, on_baseline)
-        return _ratios(self._covariance(on_coef, on_baseline), model_based)
+        return _ratios(self.covariance_of(on_coef, on_baseline), model_based)
 
     @property
     def reported_coef(self) -> Floats:
@@ -164,6 +164,11 @@ class Estimate(Record):
             return np.nan
         slope, p = self.frailty_slopes(self.frailty.variance), len(self.coef)
         return float(np.sqrt(slope @ self._parameter_covariance[p:, p:] @ slope))
+
+    @property
+    def frailty_correlation(self) -> tuple[float, float] | None:
+        """With that of the types that an outcome leaves out, and its error; or None."""
+        return None
 
     @property
     def drift_time_scale(self) -> float:
@@ -210,7 +215,7 @@ class Estimate(Record):
         return Directions(top[:p], top[p:], *changes), model_based
 
     @one_blas_thread
-    def _covariance(self, on_coef: Floats, on_baseline: Floats) -> Floats:
+    def covariance_of(self, on_coef: Floats, on_baseline: Floats) -> Floats:
         """Return the covariance of functions whose gradients are the columns."""
         if not self.clustered:
             return self._solved(on_coef, on_baseline)[2]
@@ -223,6 +228,10 @@ class Estimate(Record):
 
     def subjects(self) -> SubjectEstimates:
         return self.here.subjects()
+
+    def reported(self, rows: RiskRows) -> np.ndarray:
+        """Flag those of the fitted rows that are what the estimate is about."""
+        return np.ones(len(rows.stop), dtype=bool) if rows.eventless is None else ~rows.eventless
 
     def counts_of(self, rows: RiskRows) -> Counts:
         """Count other rows as the fitted ones were counted."""
@@ -264,7 +273,7 @@ class Estimate(Record):
         increment[increment <= 0] = np.nan
         on_baseline = self.here.rates * self.likelihood.baseline.collect(exposure.T.toarray())
         on_coef = self._relative(rows)[0].T * np.nan_to_num(increment)
-        return self._covariance(on_coef, on_baseline) / increment / increment[:, None]
+        return self.covariance_of(on_coef, on_baseline) / increment / increment[:, None]
 
     def log_expected_se(self, rows: RiskRows) -> Floats:
         """Return only the standard errors, in bounded memory."""
@@ -284,7 +293,11 @@ class Estimate(Record):
                 on_baseline[where, np.arange(len(where))] = 1
                 on_coef = np.zeros((len(self.coef), len(where)))
                 strata = baseline.forms.strata[k][part.active]
-                return strata, self.here.at.baseline[where], self._covariance(on_coef, on_baseline)
+                return (
+                    strata,
+                    self.here.at.baseline[where],
+                    self.covariance_of(on_coef, on_baseline),
+                )
         return np.empty(0, dtype=np.intp), np.empty(0), np.empty((0, 0))
 
     def pieces(self) -> list[tuple[int, float, float, float]]:

@@ -47,6 +47,9 @@ COMPILED_ROWS = 150_000
 # its memory. That moves a coefficient by far less than the rule for stopping such a fit allows.
 SINGLE_FROM = 10_000_000
 CANCELLATION = 1e8  # beyond this, running sums keep fewer than eight digits
+# A ridge keeps the coefficients that are not reported finite, however few their events. It is a
+# normal prior with a deviation of about 30 over a covariate's whole range.
+_NUISANCE_RIDGE = 1e-3
 _SHORT_GRID = 1500  # up to this many points, a matrix over the grid is small beside a block
 
 T = TypeVar("T")
@@ -206,6 +209,10 @@ class Likelihood:
         penalty, gradient, hessian = frailty.penalty(at.theta)
         sums.score[p:] -= gradient
         sums.information[p:, p:] += hessian
+        hidden, ridge = np.arange(self.model.n_own, p), _NUISANCE_RIDGE * self.counts.mean_weight
+        sums.score[hidden] -= ridge * at.coef[hidden]
+        sums.information[hidden, hidden] += ridge
+        penalty += ridge * float(at.coef[hidden] @ at.coef[hidden]) / 2
         rates = baseline.rates(at.baseline)[:, None]
         exposure = baseline.collect(sums.exposure.values)
         expected, end = rates[:, 0] * exposure[:, 0], 1 + len(sums.score)

@@ -176,6 +176,11 @@ class LinkedRows:
         increments = self._to_grid(entries, self._row_edges)
         return increments @ at_points(point.cumulative, self.points)
 
+    def on_grid(self, point: Point, risk: Floats) -> OnGrid:
+        """Return, as a column, the gradient of the sum of ``expected`` in the cumulative hazard."""
+        by_row = self._from_grid(self._entries(point, risk), self._row_edges)
+        return OnGrid(self.points, by_row @ np.ones((len(risk), 1)))
+
     def _entries(self, point: Point, weight: Floats) -> Floats:
         return scaled(self._links.values(point.shapes), weight)
 

@@ -35,6 +35,8 @@ class RiskRows(Arrays):
     # In a case series, each subject's rows begin with the course that they would have had with no
     # event, which this flags. See frailty.cases.
     eventless: Bools | None = None
+    # (rows, 1 + k) the events of the types that an outcome leaves out, and their k own columns
+    others: Floats | None = None
 
     def times(self) -> Self:
         """Copy all but the covariates, out of reach of later changes to the caller's table."""
@@ -91,7 +93,10 @@ class RiskRows(Arrays):
     def cut(self, parent: Ints, start: Floats, stop: Floats, event: Bools) -> Self:
         """Return pieces of the rows. Only a piece that ends with its row can have its events."""
         count = None if self.count is None else self.count[parent] * event
-        return replace(self.take(parent), start=start, stop=stop, event=event, count=count)
+        pieces = replace(self.take(parent), start=start, stop=stop, event=event, count=count)
+        if pieces.others is not None:
+            pieces.others[stop != self.stop[parent], 0] = 0
+        return pieces
 
 
 def joined(blocks: Sequence[RiskRows]) -> RiskRows:
@@ -112,3 +117,14 @@ class Model(Record):
     baselines: tuple[BaselineForm, ...] = ("semiparametric",)  # one per stratum
     ties: str = "breslow"
     tolerance: float = 0.0  # times this close are equal
+    # Where the second half of the strata is for other types of event, the outcome's coefficients.
+    n_reported: int | None = None
+
+    @property
+    def n_own(self) -> int:
+        return len(self.names) if self.n_reported is None else self.n_reported
+
+    @property
+    def n_strata(self) -> int:
+        """The strata that are reported."""
+        return len(self.baselines) // (1 if self.n_reported is None else 2)

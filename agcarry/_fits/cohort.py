@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from agcarry._arrays.causes import other_counts
 from agcarry._arrays.death import OUT_OF_RISK, fatal_segments, until_death
 from agcarry._arrays.fingerprint import RowFingerprint
 from agcarry._arrays.formula import formula_columns, mentions, with_terms
@@ -26,6 +27,11 @@ from agcarry._history.steps import recording_step
 from agcarry._history.timeline import Timeline
 from agcarry._output.numbers import amount
 from agcarry._stored import Record
+
+OTHER_TYPES = (
+    "Events of the other types open windows but tell this model nothing about who is frail. If "
+    "people prone to them are also prone to the outcome, that passes for carryover."
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,10 @@ def _extent(timeline: Timeline) -> tuple[float, ...]:
 def _counting(timeline: Timeline) -> tuple[bool, bool]:
     episodes = timeline.episodes
     return timeline.several_at_once, bool((episodes.returned > episodes.onset).any())
+
+
+def _has_others(timeline: Timeline, outcome: Sequence[str]) -> bool:
+    return bool(other_counts(timeline, outcome).any())
 
 
 def _keeping(timeline: Timeline, names: Sequence[Any]) -> Timeline:
@@ -117,6 +127,10 @@ class Cohort(Record):
         several, lasting = np.transpose(list(self.timelines.gather(_counting)))
         return bool(several.any() and not lasting.any())
 
+    def has_others(self, outcome: Sequence[str] | None) -> bool:
+        """Say whether an outcome leaves out any event."""
+        return bool(outcome and self.types) and any(self.timelines.gather(_has_others, outcome))
+
     def keeping(self, names: Sequence[Any]) -> Self:
         """Leave out the other covariates."""
         return replace(self, timelines=self.timelines.map(_keeping, names))
@@ -159,13 +173,31 @@ def prepared(
             f"The covariates {clash} have the names of terms that the model makes itself. "
             "Rename or drop them."
         )
+    model = with_causes(model, cohort)
     if model.cases_only:
         _warn_of_others(cohort, model.outcome)
     if model.death:
         if cohort.whole is None:
             raise ValueError(naming("{joint=True} needs a History in memory, not a Dask table."))
         model = replace(model, death=_with_own_terms(model.death, windows, timeline))
+        if cohort.has_others(model.outcome):
+            caution(
+                f"{OTHER_TYPES} The model of death cannot allow for that. "
+                + naming("Compare with a fit without death, or without {outcome}.")
+            )
     return model, cohort, dropped
+
+
+def with_causes(model: Description, cohort: Cohort) -> Description:
+    """Let the types that an outcome leaves out tell of the frailty, wherever that can be done."""
+    wanted = bool(model.frailty.size) and cohort.has_others(model.outcome)
+    if wanted and model.cases_only:
+        raise ValueError(
+            naming("{cases_only=True} cannot be used with a frailty and an {outcome} that leaves ")
+            + "out types, since the other events of everyone else were not recorded. "
+            + naming("Leave {outcome} out, or use {frailty='fixed'}.")
+        )
+    return replace(model, causes=wanted and not model.death)
 
 
 def _count_others(timeline: Timeline, outcome: Any) -> int:

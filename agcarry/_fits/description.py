@@ -43,7 +43,7 @@ class Gaps(Record):
 class Description(Record):
     """Fitters, tests, curves and the lines of the sensitivity table differ only in these fields."""
 
-    frailty: Frailty  # the family; drift and death are added to it in fitting
+    frailty: Frailty  # the family; drift, death and other causes are added to it in fitting
     baseline: BaselineForm = "semiparametric"
     ties: str = "breslow"
     midpoint: bool = False  # an event that is known only by its day came in the middle of it
@@ -61,6 +61,7 @@ class Description(Record):
     index_events: bool = False  # subjects who came in by an event are frailer than their source
     cases_only: bool = False  # subjects were recorded only if they had an event
     most_events: int | None = None  # and only this many of each subject's events were
+    causes: bool = False  # the types that the outcome leaves out tell of the frailty
     death: Death | None = None
     gaps: Gaps | None = None  # None for the study's clock
 

@@ -12,8 +12,10 @@ from agcarry._arrays.terms import Term
 from agcarry._core.counts import Counts
 from agcarry._core.estimate import Estimate
 from agcarry._core.frailty import Frailty, discretised
+from agcarry._core.frailty.causes import Causes
 from agcarry._core.frailty.drift import Drift
-from agcarry._core.frailty.joint import Joint, family_of, in_place_of
+from agcarry._core.frailty.joint import Joint
+from agcarry._core.frailty.wrapped import family_of, in_place_of
 from agcarry._core.identification import check_model, redundant
 from agcarry._core.likelihood import Evaluation, Likelihood, Parameters
 from agcarry._core.maximum import Maximum
@@ -21,6 +23,7 @@ from agcarry._core.problem import RiskRows
 from agcarry._core.score import AddedTerms, Scored
 from agcarry._core.solver import Solution, after_pilot, maximise
 from agcarry._errors import DataError, naming
+from agcarry._fits.cause_estimate import CauseEstimate, copied_columns
 from agcarry._fits.cohort import Cohort, Extent, RowTable
 from agcarry._fits.description import Description
 from agcarry._fits.joint_estimate import JointEstimate, maximise_joint
@@ -86,7 +89,7 @@ class Fit(Record):
 
     def scored(self, term: Term) -> Scored:
         """Return what ``score_test`` needs of a term whose facts the rows carry."""
-        n_strata = len(self.labels.strata) if self.model.death else None
+        n_strata = len(self.labels.strata) if self.model.death or self.model.causes else None
         return partial(_on_events, term, self.labels.tolerance, n_strata)
 
     def light(self) -> Self:
@@ -123,7 +126,7 @@ def fit_model(
     given what was ``learnt`` from other data, as a bootstrap's replicate is.
     """
     learnt = _inherited(model, simpler[0]) if simpler else learnt
-    learnt = learnt or Learnt(_family(model, model.frailty))
+    learnt = learnt or Learnt(whole_frailty(model, model.frailty))
     if model.calendar and learnt.calendar is None:
         assert isinstance(data, Cohort)
         return _with_calendar(model, data, learnt, simpler[0])
@@ -144,14 +147,17 @@ def fit_model(
     elif likelihood.model.frailty.pilot is not None:
         likelihood, start = after_pilot(likelihood)
     # A second simpler fit is a near one, which a sample could not improve on.
-    if start is not None and len(simpler) < 2 and not model.death:
+    if start is not None and len(simpler) < 2 and not (model.death or model.causes):
         n_free = len(model.carryover.names) if model.carryover else 0
         start = from_sample(likelihood, start, n_free, readers[0].labels.ids)
     solution = maximise(likelihood, start, check=not simpler)
     return _fitted(model, data, readers, solution)
 
 
-def _family(model: Description, frailty: Frailty) -> Frailty:
+def whole_frailty(model: Description, frailty: Frailty) -> Frailty:
+    """Let a family drive all that the model has besides the outcome."""
+    if model.causes:
+        return Causes.of(frailty)
     return Joint(frailty, model.death.power) if model.death else frailty
 
 
@@ -184,6 +190,8 @@ def _estimate(model: Description, readers: Readers, solution: Solution) -> Estim
     robust = model.robust_errors(solution.evaluation.likelihood.counts)
     if model.death:
         return JointEstimate(solution, robust, tuple(reader.labels for reader in readers))
+    if model.causes:
+        return CauseEstimate(solution, robust, copied_columns(model, readers[0].labels))
     return Estimate(solution, robust)
 
 
@@ -199,7 +207,7 @@ def _drifting(model: Description, extent: Extent, learnt: Learnt) -> Learnt:
     cells, static = Cells(cell_length(model, extent)), discretised(family_of(learnt.frailty))
     sizes = drift_sizes(extent, cells.length, len(learnt.events.strata) if learnt.events else 1)
     family = Drift(static, cells.length, shortest_time_scale(model, extent), **sizes)
-    return replace(learnt, frailty=_family(model, family), cells=cells)
+    return replace(learnt, frailty=whole_frailty(model, family), cells=cells)
 
 
 def _after_static(likelihood: Likelihood, static: Fit) -> tuple[Likelihood, Parameters]:
@@ -235,7 +243,9 @@ def _with_calendar(model: Description, cohort: Cohort, learnt: Learnt, before: F
 
     def at_zero(calendar: Calendar) -> tuple[Evaluation, Readers]:
         likelihood, readers = set_up(model, cohort, replace(learnt, calendar=calendar))
-        coef = np.append(np.zeros(len(calendar.kept)), before.maximum.coef)
+        # The calendar's terms come first, and first again among those of any other causes.
+        firsts = [0, len(before.labels.design.names)][: 1 + model.causes]
+        coef = np.insert(before.maximum.coef, np.repeat(firsts, len(calendar.kept)), 0.0)
         return likelihood.evaluate(replace(before.maximum.parameters, coef=coef)), readers
 
     known = extent.dates, extent.usual_origin, smooth_names(n_events)

@@ -9,6 +9,7 @@ import numpy as np
 
 from agcarry._arrays.builder import Intervals, Labels, build
 from agcarry._arrays.calendar import Calendar, Cells
+from agcarry._arrays.causes import OtherWindows
 from agcarry._arrays.death import OutOfRisk, UntilDeath, event_counts, stacked
 from agcarry._arrays.expansion import Expansion
 from agcarry._arrays.formula import formula_variables, mentions, read_terms, with_terms
@@ -25,6 +26,7 @@ from agcarry._core.likelihood import Likelihood
 from agcarry._core.partitions import InProcess, Partitions, block_ends, in_blocks
 from agcarry._core.problem import Model, joined
 from agcarry._errors import DataError, message_of, naming
+from agcarry._fits.cause_estimate import cause_likelihood
 from agcarry._fits.cohort import Cohort, RowTable
 from agcarry._fits.description import Description
 from agcarry._history.subset import subjects_between
@@ -65,6 +67,8 @@ def set_up(
     if model.gaps and isinstance(reader, GapReader) and reader.design.labels[0] == "1":
         forms = (model.gaps.first_baseline, *forms[1:])
     core = Model(labels.design.names, learnt.frailty, forms, model.tie_rule, labels.tolerance)
+    if model.causes:
+        return cause_likelihood(blocks, core, model, labels, learnt.baseline), (reader,)
     if model.death is None:
         return Likelihood.of(blocks, core, learnt.baseline), (reader,)
     assert isinstance(data, Cohort)
@@ -109,6 +113,8 @@ def events_rows(
         model.index_events,
         model.cases_only,
         model.most_events,
+        model.causes,
+        OtherWindows.like(model.windows) if model.causes else None,
     )
     names = [name for term in own for name in term.names]
     return _built(model, cohort, expansion, (model.formula, model.strata), learnt.events, names)

@@ -47,7 +47,7 @@ def in_effective_weights(model: Description, cohort: Cohort) -> Description:
     """Scale any sampling weights as the sensitivity table does."""
     if model.sampling.weights_col is None or model.robust is False:
         return model
-    plain = replace(model, death=None)
+    plain = replace(model, death=None, causes=False)
     return model.in_effective_weights(set_up(plain, cohort, Learnt(plain.frailty))[0].counts)
 
 

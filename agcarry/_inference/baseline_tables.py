@@ -31,11 +31,12 @@ def spans(stratum: Ints, start: Floats, stop: Floats) -> RiskRows:
 def natural_times(estimate: Estimate, labels: Labels) -> Floats:
     """Return the event times of a free baseline; for the other forms even times and the cuts."""
     times = []
-    for form, part in zip(
-        estimate.likelihood.baseline.forms.forms, estimate.likelihood.baseline.parts, strict=True
-    ):
+    baseline = estimate.likelihood.baseline
+    forms = baseline.forms
+    for form, strata, part in zip(forms.forms, forms.strata, baseline.parts, strict=True):
         if isinstance(part, FreeBaseline):
-            times.append(part.times.time)
+            own = strata[part.times.stratum] < estimate.likelihood.model.n_strata
+            times.append(part.times.time[own])
         else:
             even = np.linspace(min(labels.first_time, 0), labels.last_time, _MOST_TIMES // 2 + 1)[
                 1:
@@ -114,7 +115,9 @@ def cumulative_table(
 def parameter_table(estimate: Estimate, labels: Labels, z: float) -> pd.DataFrame:
     """Tabulate the rates and shapes. Fixed effects leave only shapes and ratios of rates."""
     fixed = estimate.frailty.conditional
-    stratum, start, stop = np.array([p[:3] for p in estimate.pieces()]).reshape(-1, 3).T
+    n_strata = estimate.likelihood.model.n_strata
+    pieces = [piece[:3] for piece in estimate.pieces() if piece[0] < n_strata]
+    stratum, start, stop = np.array(pieces).reshape(-1, 3).T
     n_shapes = estimate.likelihood.model.baselines.count("power_law")
     limits.check_size(n_shapes, limits.MOST_SHAPES, "power laws", _FEWER_PARAMETERS)
     if fixed:
@@ -130,11 +133,13 @@ def parameter_table(estimate: Estimate, labels: Labels, z: float) -> pd.DataFram
     blocks = [("rate_ratio" if fixed else "rate", rows.strata(), start, stop, rate, log_se)]
 
     powers, shape, covariance = estimate.shapes()
+    own = powers < n_strata
+    powers, shape, variance = powers[own], shape[own], covariance.diagonal()[own]
     if not fixed:  # the cumulative rate is scale * t^shape
         unit = spans(powers, np.array(0.0), np.array(1.0))
         scale = _expected(estimate, unit)
         blocks.append(("scale", powers, np.nan, np.nan, scale, estimate.log_expected_se(unit)))
-    blocks.append(("shape", powers, np.nan, np.nan, shape, np.sqrt(covariance.diagonal()) / shape))
+    blocks.append(("shape", powers, np.nan, np.nan, shape, np.sqrt(variance) / shape))
 
     tables = [
         pd.DataFrame(

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from agcarry._core.frailty.base import Frailty, Posterior
+from agcarry._core.frailty.causes import Causes
 from agcarry._core.problem import RiskRows
 from agcarry._typing import Floats, Ints
 
@@ -56,3 +58,12 @@ class Layout(NamedTuple):
         position = self.numbers - self.lowest[owners]
         table[owners, position + 1] = values
         return np.cumsum(table, axis=1)[owners, position]
+
+
+def posterior(
+    frailty: Frailty, theta: Floats, cells: Layout, n: Floats, r: Floats, others: Any = None
+) -> Posterior:
+    """Return the frailty by cell. ``others`` holds n and r for the types that an outcome omits."""
+    if others is None or not isinstance(frailty, Causes):
+        return frailty.given(n, r, theta, cells.counts)
+    return frailty.given_both(np.c_[n, others[0]], np.c_[r, others[1]], theta, cells.counts)

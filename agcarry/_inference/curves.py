@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from agcarry._history.labels import match_ids
 from agcarry._history.ordering import firsts, latest
 from agcarry._history.timeline import Timeline
 from agcarry._inference.baseline_tables import natural_times, spans
-from agcarry._inference.cells import Layout, cell_of
+from agcarry._inference.cells import Layout, cell_of, posterior
 from agcarry._inference.lines import assumptions, steady
 from agcarry._inference.support import refuse_fixed, support_end
 from agcarry._tables.columns import as_frame, require_column
@@ -41,8 +42,7 @@ class _Seen(NamedTuple):
 
     line: Ints
     cell: Ints
-    n: Floats
-    r: Floats
+    sums: Floats  # n and r as columns, and then those of any types that the outcome leaves out
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,13 @@ class Curves:
         pieces = split(Pieces.of(rows), [Cuts(start[rows.subject], np.zeros(1))], 0.0)
         rows, ahead = pieces.cut_from(rows), pieces.periods[0] > 0
         expected, cell = self.level * estimate.expected(rows), cell_of(rows)
-        seen = _Seen(rows.subject, cell, 0 * expected, expected * ~ahead)
+        seen = _Seen(rows.subject, cell, np.c_[0 * expected, expected * ~ahead])
         if self.seen is not None:
             seen, cell = _after(self.seen, some, rows.subject, cell, ahead)
         cells = Layout.of(len(start), np.r_[seen.line, rows.subject], np.r_[seen.cell, cell])
         place, known = cells.place(rows.subject, cell), cells.place(seen.line, seen.cell)
-        n, r = cells.total(known, seen.n), cells.total(known, seen.r)
+        n, r, *others = (cells.total(known, column) for column in seen.sums.T)
+        given = partial(posterior, frailty, theta, cells, n, others=others or None)
         expected = np.where(ahead, expected, 0.0)
         to_come = cells.total(place, expected)
 
@@ -122,9 +123,9 @@ class Curves:
         in_cell = Layout(0 * n.astype(np.intp), np.bincount(place, minlength=cells.size))
         part, own = part + in_cell.before(expected)[row], place[row]
         if not survival:
-            mean = frailty.given(n, r, theta, cells.counts).mean()
+            mean = given(r).mean()
             return (cells.before(mean * to_come)[own] + mean[own] * part).reshape(stop.shape)
-        quiet = replace(frailty.given(n, r + to_come, theta, cells.counts), r=r)
+        quiet = replace(given(r + to_come), r=r)
         earlier = cells.before(quiet.log_no_event(to_come))[own]
         return (earlier + quiet.take(own).log_no_event(part)).reshape(stop.shape)
 
@@ -132,7 +133,7 @@ class Curves:
 def _after(seen: _Seen, some: slice, line: Ints, cell: Ints, ahead: Any) -> tuple[_Seen, Ints]:
     """Choose some lines' histories, and put their curves' cells no earlier than those end."""
     mine = slice(*np.searchsorted(seen.line, [some.start, some.stop]))
-    seen = _Seen(seen.line[mine] - some.start, seen.cell[mine], seen.n[mine], seen.r[mine])
+    seen = _Seen(seen.line[mine] - some.start, seen.cell[mine], seen.sums[mine])
     last, first = seen.cell[np.roll(firsts(seen.line), -1)], cell[ahead][firsts(line[ahead])]
     return seen, np.maximum(cell + np.maximum(last - first, 0)[line], last[line])
 
@@ -207,19 +208,20 @@ def _starts(conditional_after: Any, origin: Floats) -> Floats:
     return np.broadcast_to(start, origin.shape)
 
 
-def _cells(block: Block, point: Point) -> tuple[Ints, Ints, Floats, Floats]:
+def _cells(block: Block, point: Point, width: int) -> tuple[Ints, Ints, Floats]:
+    """Each cell has ``width`` slots."""
     rows = block.rows
-    first, r = firsts(rows.subject), block.totals_at(point)
-    cells = Layout(cell_of(rows)[first], block.n_slots)
-    return rows.subject[first][cells.owners], cells.numbers, block.n_events, first_column(r)
+    first, sums = firsts(rows.subject), np.c_[block.n_events, first_column(block.totals_at(point))]
+    cells = Layout(cell_of(rows)[first] // width, block.n_slots // width)
+    return rows.subject[first][cells.owners], cells.numbers, sums.reshape(-1, 2 * width)
 
 
 def _known(fit: Fit, frame: pd.DataFrame, id_col: str) -> _Seen:
     """Return the fitted history of each line's subject."""
     require_column(frame, id_col, "id_col")
     estimate, ids = fit.estimate, fit.labels.ids
-    parts = estimate.likelihood.blocks.gather(_cells, estimate.here.point)
-    subject, cell, n, r = map(np.concatenate, zip(*parts, strict=True))
+    parts = estimate.likelihood.blocks.gather(_cells, estimate.here.point, 1 + fit.model.causes)
+    subject, cell, sums = map(np.concatenate, zip(*parts, strict=True))
     first = np.flatnonzero(firsts(subject))
     where = match_ids(
         frame[id_col], pd.Index(subject[first]) if ids is None else ids[subject[first]]
@@ -228,7 +230,7 @@ def _known(fit: Fit, frame: pd.DataFrame, id_col: str) -> _Seen:
     RowErrors(frame[id_col].take).refuse(where < 0, None, "The id is not in the fit", remedy)
     cells = Layout(first[where], np.diff(first, append=len(subject))[where])
     mine = cells.numbers
-    return _Seen(cells.owners, cell[mine], n[mine], r[mine])
+    return _Seen(cells.owners, cell[mine], sums[mine])
 
 
 def _own_origins(timeline: Timeline) -> pd.Series:

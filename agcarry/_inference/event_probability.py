@@ -20,12 +20,13 @@ from agcarry._errors import (
     naming,
     warn,
 )
+from agcarry._fits.cause_estimate import CauseEstimate
 from agcarry._history.assemble import take_rows
 from agcarry._history.labels import match_ids
 from agcarry._history.ordering import latest
 from agcarry._history.timeline import Timeline
 from agcarry._inference.baseline_tables import spans
-from agcarry._inference.cells import Layout, cell_of
+from agcarry._inference.cells import Layout, cell_of, posterior
 from agcarry._inference.lines import assumptions
 from agcarry._inference.support import refuse_fixed, report_batches, support_end, support_start
 from agcarry._tables.durations import as_days
@@ -93,7 +94,10 @@ def _outlook(
     past, to_come = (cells.total(place, expected * part) for part in (~ahead, ahead))
     n = rows.events_by_slot(place, cells.size)
     # A later cell is reached only if there was no event in those before it.
-    quiet = estimate.frailty.given(n, past + to_come, estimate.theta, cells.counts)
+    others = None
+    if isinstance(estimate, CauseEstimate) and len(place):
+        others = [cells.total(place, x * ~ahead) for x in estimate.of_others(rows)]
+    quiet = posterior(estimate.frailty, estimate.theta, cells, n, past + to_come, others)
     known = replace(quiet, r=past)
     log_none = known.log_no_event(to_come)
     return known.take(present).mean(), np.bincount(cells.owners, log_none, size).astype(float)

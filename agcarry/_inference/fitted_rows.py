@@ -57,8 +57,9 @@ class FittedRows:
         self.risk, self.events = self._block.risk(here.point), rows.n_events().astype(float)
         self.weight = np.ones(len(x)) if rows.weight is None else rows.weight
         self.exposure = self.risk * (self._links @ here.point.cumulative)  # expected at frailty 1
+        self.true = estimate.reported(rows)
         self.counts = self._block.of_slots(self._block.n_events)
-        self.true = np.ones(len(x), dtype=bool) if rows.eventless is None else ~rows.eventless
+        self.counts -= self.by_subject(self.events * ~self.true)
         self.totals = self.by_subject(self.exposure * self.true)
         self._check_values()
         self.frailty = np.repeat(self._block.at(here.point).terms.mean, self._block.lengths)

@@ -1,5 +1,6 @@
 """The shape of the frailty's distribution, and whether a gamma describes it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,8 @@ from agcarry._core.estimate import Estimate
 from agcarry._core.frailty import Frailty
 from agcarry._core.frailty.drift import Drift
 from agcarry._core.frailty.flexible import DiscreteGamma
-from agcarry._core.frailty.joint import in_place_of, of_events
 from agcarry._core.frailty.parametric import Gamma
+from agcarry._core.frailty.wrapped import in_place_of, of_events
 from agcarry._core.linked_rows import Point
 from agcarry._core.sandwich import score_products
 from agcarry._core.solver import maximise
@@ -27,7 +28,7 @@ _BIN = 0.02  # the log of expected events is rounded to this, to find those stra
 def under_gamma(fit: Estimate) -> Estimate:
     """Fit the same rows with a gamma frailty that does not drift."""
     likelihood = fit.likelihood.with_model(frailty=in_place_of(fit.frailty, Gamma()))
-    return Estimate(maximise(likelihood, check=False), fit.robust)
+    return replace(fit, solution=maximise(likelihood, check=False))
 
 
 def distribution_table(fit: Estimate, gamma: Estimate | None = None) -> pd.DataFrame:

@@ -193,12 +193,11 @@ def _relative_risk(estimate: Estimate, rows: GapRows, at: Covariates) -> Floats:
     likelihood, coef = estimate.likelihood, estimate.here.point.coef
 
     def log_risk(block: Block) -> Floats:
-        return block.x @ np.append(0, coef[1:]) + (
-            0 if block.rows.offset is None else block.rows.offset
-        )
+        offset = 0 if block.rows.offset is None else block.rows.offset
+        return (block.x @ np.append(0, coef[1:]) + offset)[estimate.reported(block.rows)]
 
     linear = np.concatenate(list(likelihood.blocks.gather(log_risk)))
-    for slope, reference, centre in zip(estimate.coef, at.columns, likelihood.centre, strict=True):
+    for slope, reference, centre in zip(estimate.coef, at.columns, likelihood.centre, strict=False):
         linear -= slope * (reference[rows.stratum] - centre)
     if at.offset is not None:
         linear -= at.offset[rows.stratum]
@@ -249,11 +248,12 @@ def first_band_table(
     edges = np.r_[band, band[1] * 2.0 ** np.arange(1, doublings + 1)]
     edges[-1] = max(edges[-1], rows.stop.max())
     cuts = tuple(edge for edge in edges[:-1].tolist() if edge > 0)
-    solution = maximise(likelihood.with_model(baselines=(cuts,) * n, ties="breslow"))
+    forms = (cuts,) * len(likelihood.model.baselines)
+    solution = maximise(likelihood.with_model(baselines=forms, ties="breslow"))
     model_tests.report_trouble(
         replace(solution, infinite=solution.infinite & False), "The piecewise fit"
     )
-    pieces = Estimate(solution, robust=estimate.robust)
+    pieces = replace(estimate, solution=solution)
     tally = _Tally.of(rows, edges, likelihood.model.tolerance)
     stretches = _stretches(reference, n, edges[:-1], edges[1:])
     exposure = tally.exposure(tally.weight) * (tally.gaps() > 0)
@@ -314,18 +314,28 @@ def warn_of_heterogeneity(estimate: Estimate, rows: GapRows) -> None:
         )
 
 
-def wide_layout(table: pd.DataFrame) -> pd.DataFrame:
-    """Give each gap a pair of columns, and each band a line under the time at which it ends."""
-    wide = pd.concat(
-        [
-            part.set_index("stop")[["cumulative_hazard", "hazard"]].add_suffix(f"_{gap}")
-            for gap, part in table.groupby("gap", sort=False)
-        ],
-        axis="columns",
-    )
-    if table["start"].iloc[0] == 0:
-        wide = wide.reindex([0.0, *wide.index])
-        wide.iloc[0, ::2] = 0.0
-    wide = wide.rename_axis("time").reset_index()
+def wide_layout(table: pd.DataFrame, outcome: list[str] | None) -> pd.DataFrame:
+    """Give each gap its own columns, and each band a line under the time at which it ends."""
+    if "cause" not in table:
+        wide = _side_by_side(table)
+        wide = wide.assign(cause=" or ".join(outcome)) if outcome else wide
+    else:
+        causes = table.groupby("cause", sort=False)
+        wide = pd.concat(
+            [_side_by_side(part).assign(cause=cause) for cause, part in causes], ignore_index=True
+        )
     wide.attrs = table.attrs
     return wide
+
+
+def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
+    """The gaps' pairs of hazards come first, as in the paper's Table 8."""
+    pair = ["cumulative_hazard", "hazard"]
+    rest = [name for name in table if name not in ("cause", "gap", "start", "stop", *pair)]
+    gaps = [(gap, part.set_index("stop")) for gap, part in table.groupby("gap", sort=False)]
+    parts = [part[names].add_suffix(f"_{gap}") for names in (pair, rest) for gap, part in gaps]
+    wide = pd.concat(parts, axis="columns")
+    if table["start"].iloc[0] == 0:
+        wide = wide.reindex([0.0, *wide.index])
+        wide.iloc[0, : 2 * len(gaps) : 2] = 0.0
+    return wide.rename_axis("time").reset_index()

@@ -46,7 +46,8 @@ def with_density(estimate: Estimate) -> Estimate:
     )
     smooth = likelihood.with_model(baselines=forms, ties="breslow")
     start = replace(smooth.start(), coef=at.coef, theta=at.theta)
-    return Estimate(maximise(smooth, start, held=np.ones(len(at.coef), bool), hold_frailty=True))
+    found = maximise(smooth, start, held=np.ones(len(at.coef), bool), hold_frailty=True)
+    return replace(estimate, solution=found, robust=False)
 
 
 def _cuts(times: Floats) -> BaselineForm:
@@ -126,7 +127,7 @@ def _log_likelihood(estimate: Estimate, given: GivenRows, by_subject: bool) -> f
 def _concordance(estimate: Estimate, rows: RiskRows) -> float:
     """Rank by the predicted rate, which includes what a subject's past says of their frailty."""
     risk = np.zeros(len(rows.stop)) if rows.offset is None else rows.offset.astype(float)
-    for column, coef in zip(rows.columns, estimate.coef, strict=True):
+    for column, coef in zip(rows.columns, estimate.coef, strict=False):
         risk += coef * column
     tolerance = estimate.likelihood.model.tolerance
     if estimate.frailty_variance == 0:

@@ -19,12 +19,20 @@ def mean_curve(
     timeline: Timeline, at: Floats | None, outcome: object, kind: str, sampling: Sampling
 ) -> tuple[pd.DataFrame, int]:
     """Return the table, and the number of independent units behind it."""
-    segments, tolerance = timeline.segments, timeline.tolerance
-    rows = _observed(timeline, outcome, sampling)
-    weight = np.ones(len(rows.stop)) if rows.weight is None else rows.weight
+    segments, rows = timeline.segments, _observed(timeline, outcome, sampling)
     death = (lasts(segments.subject) & timeline.subjects.died[segments.subject])[segments.observed]
     exposed = (segments.observed if kind == "observed" else segments.at_risk)[segments.observed]
-    end = timeline.subjects.exit.max()
+    return until_ended(rows, death, exposed, at, timeline.subjects.exit.max(), timeline.tolerance)
+
+
+def until_ended(
+    rows: RiskRows, death: Bools, exposed: Bools, at: Floats | None, end: float, tolerance: float
+) -> tuple[pd.DataFrame, int]:
+    """Add up the rate of events among the ``exposed`` rows, times the chance of no ``death`` yet.
+
+    If every event is also such an ending, this is the Aalen-Johansen estimate of its incidence.
+    """
+    weight = np.ones(len(rows.stop)) if rows.weight is None else rows.weight
     # Position 0 stands for the time before any step. A row covers steps low + 1 to high.
     steps = np.unique(np.r_[rows.stop[rows.event | death], end, [] if at is None else at])
     steps = steps[np.diff(steps, prepend=-np.inf) > tolerance]

@@ -6,11 +6,14 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from agcarry._core.estimate import Estimate
+from agcarry._core.frailty.causes import Causes
+from agcarry._core.frailty.wrapped import family_of
 from agcarry._core.likelihood import Likelihood
 from agcarry._core.linear import inverse
 from agcarry._core.parametric_baseline import PiecewiseBaseline, PowerLawBaseline
 from agcarry._core.solver import Solution, maximise
 from agcarry._errors import ConvergenceWarning, StatisticalWarning, first_few, warn
+from agcarry._fits.cause_estimate import CauseEstimate
 from agcarry._inference.chi_square import ChiSquareTest, chi_square_test
 from agcarry._inference.frailty_shape import under_gamma
 from agcarry._typing import Bools, Floats
@@ -45,7 +48,7 @@ def strata_are_small(n_strata: int, n_events: int) -> bool:
 
 
 def report_small_strata(likelihood: Likelihood, remedy: str) -> None:
-    n_strata, n_events = len(likelihood.model.baselines), likelihood.counts.n_events
+    n_strata, n_events = likelihood.model.n_strata, likelihood.counts.n_events
     if likelihood.model.frailty.size and strata_are_small(n_strata, n_events):
         warn(
             f"With {n_strata:,} strata for {n_events:,} events the frailty variance comes out too "
@@ -95,12 +98,17 @@ def likelihood_ratio(estimate: Estimate, chosen: Bools) -> ChiSquareTest:
 def _variance_effect(estimate: Estimate) -> Floats:
     """Return the design effect of the frailty variance; at its boundary, that of the weights."""
     if estimate.frailty_variance > 0:
-        return estimate.design_effects(np.array([len(estimate.coef)]))
+        return estimate.design_effects(np.array([len(estimate.here.score) - 1]))
     return np.array([estimate.likelihood.counts.typical_weight])
 
 
 def _drop_at_phi(estimate: Estimate, phi: float) -> float:
     start = estimate.likelihood.start() if estimate.solution.infinite.any() else estimate.here.at
+    if isinstance(frailty := estimate.frailty, Causes):
+        held = estimate.likelihood.with_model(frailty=replace(frailty, held_variance=phi))
+        power = estimate.theta[1] if estimate.frailty_variance else 1.0
+        start = replace(start, theta=np.array([estimate.theta[0], power, phi]))
+        return _drop(estimate, maximise(held, start))
     start = replace(start, theta=np.array([phi]))
     return _drop(estimate, maximise(estimate.likelihood, start, hold_frailty=True))
 
@@ -110,13 +118,20 @@ def heterogeneity(estimate: Estimate) -> ChiSquareTest:
 
     A family's other parameters would be undefined there, so the gamma stands in for it.
     """
-    if not estimate.frailty.parameter_is_variance:
+    if isinstance(estimate, CauseEstimate):  # the other types may differ in any case
+        estimate = estimate.alone()
+    elif not estimate.frailty.parameter_is_variance:
         estimate = under_gamma(estimate)
     statistic = _drop_at_phi(estimate, 0.0) if estimate.frailty_variance > 0 else 0.0
     test = chi_square_test("Test of heterogeneity", statistic, 1)
     if estimate.sampled:
         test = _rao_scott(test.name, statistic, _variance_effect(estimate))
     return replace(test, p_value=test.p_value / 2) if test.test_statistic > 0 else test
+
+
+def _has_profile(estimate: Estimate) -> bool:
+    frailty = estimate.frailty
+    return (family_of(frailty) if isinstance(frailty, Causes) else frailty).parameter_is_variance
 
 
 def variance_interval(estimate: Estimate, alpha: float) -> tuple[float, float]:
@@ -126,7 +141,7 @@ def variance_interval(estimate: Estimate, alpha: float) -> tuple[float, float]:
         estimate.frailty_variance,
         estimate.frailty_variance_se,
     )
-    if not estimate.frailty.parameter_is_variance:
+    if not _has_profile(estimate):
         return phi * np.exp(-limit * se / phi), phi * np.exp(limit * se / phi)
     if estimate.sampled:
         limit *= np.sqrt(_variance_effect(estimate)[0])
@@ -143,14 +158,15 @@ def variance_interval(estimate: Estimate, alpha: float) -> tuple[float, float]:
     inside, outside = phi, phi + (3 * se if 0 < se < 10 else 0.5)
     while excess(outside) < 0:
         inside, outside = outside, 4 * outside
-        if outside > min(_LARGEST_PHI, estimate.frailty.bounds[0][1]):
+        if outside > min(_LARGEST_PHI, estimate.frailty.bounds[-1][1]):
             return lower, np.inf
     return lower, brentq(excess, inside, outside, xtol=1e-10)
 
 
 def constant_rate(estimate: Estimate) -> ChiSquareTest:
     forms = estimate.likelihood.model.baselines
-    flat = tuple(form if form == "semiparametric" else "constant" for form in forms)
+    n = estimate.likelihood.model.n_strata
+    flat = tuple(form if form == "semiparametric" else "constant" for form in forms[:n]) + forms[n:]
     likelihood = estimate.likelihood.with_model(baselines=flat)
     restricted = maximise(likelihood, check=False)
     extra = estimate.n_baseline_parameters - Estimate(restricted).n_baseline_parameters
@@ -171,11 +187,15 @@ def constant_rate(estimate: Estimate) -> ChiSquareTest:
 def _departures(likelihood: Likelihood) -> Floats:
     """Return, as columns, the contrasts of the baseline that a constant rate holds fixed."""
     baseline, columns = likelihood.baseline, []
-    for part, span in zip(baseline.parts, baseline.parameters, strict=True):
+    for part, span, strata in zip(
+        baseline.parts, baseline.parameters, baseline.forms.strata, strict=True
+    ):
         if isinstance(part, PiecewiseBaseline | PowerLawBaseline):
             own = np.eye(len(baseline.events), len(part.events), -span.start)
             if isinstance(part, PowerLawBaseline):
-                columns.append(own[:, 1::2])
+                stratum, contrasts = part.active, own[:, 1::2]
             else:
-                columns.append(np.diff(own)[:, np.diff(np.nonzero(part.tally)[0]) == 0])
+                within = np.diff(stratum := np.nonzero(part.tally)[0]) == 0
+                stratum, contrasts = stratum[1:][within], np.diff(own)[:, within]
+            columns.append(contrasts[:, strata[stratum] < likelihood.model.n_strata])
     return np.hstack(columns)

@@ -10,6 +10,7 @@ from agcarry._arrays.death import PARTS
 from agcarry._arrays.readers import GivenRows
 from agcarry._errors import check_choice, naming
 from agcarry._files.progress import shows_progress
+from agcarry._fits.cause_estimate import CauseEstimate
 from agcarry._fits.fit import Fit
 from agcarry._history.units import in_units
 from agcarry._inference import expected
@@ -31,7 +32,8 @@ class Checks(ABC):
             raise ValueError(
                 naming("{part='death'} needs a model of death. Fit JointFrailtyFitter.")
             )
-        return reader.given_rows(rows)
+        given, estimate = reader.given_rows(rows), self._fit.estimate
+        return estimate.with_others(given) if isinstance(estimate, CauseEstimate) else given
 
     @shows_progress("Residuals")
     def compute_residuals(

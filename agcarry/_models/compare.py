@@ -149,6 +149,11 @@ def _conditioning(fit: Fitter) -> Any:
 def _require_same_kind(pair: str, one: Fitter, other: Fitter) -> None:
     checks: list[tuple[Callable[[Fitter], Any], str]] = [
         (
+            lambda fit: fit._fit.model.causes,
+            "only one of them holds the events that its outcome leaves out. Give both a frailty, "
+            "and fit both to the History with the same outcome.",
+        ),
+        (
             _conditioning,
             "fixed effects give a likelihood conditional on each subject's number of events, which "
             "matches only another such with the same strata. "

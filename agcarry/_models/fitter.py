@@ -32,9 +32,10 @@ class Fitter(BaseFitter[Estimate], Checks, Predictions):
         super()._keep(fit, dropped)
         estimate = fit.estimate
         names = pd.Index(fit.labels.design.names, name="covariate", dtype=str)
-        self.params_ = pd.Series(estimate.reported_coef, names, name="coef")
-        self.standard_errors_ = pd.Series(np.sqrt(estimate.covariance.diagonal()), names, name="se")
-        self.variance_matrix_ = pd.DataFrame(estimate.covariance, names, names, copy=True)
+        covariance = estimate.covariance[: len(names), : len(names)]
+        self.params_ = pd.Series(estimate.reported_coef[: len(names)], names, name="coef")
+        self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), names, name="se")
+        self.variance_matrix_ = pd.DataFrame(covariance, names, names, copy=True)
         self.frailty_at_boundary_ = estimate.frailty.size > 0 and estimate.frailty_variance == 0
         self.n_rows_ = estimate.likelihood.counts.n_rows
         return self
@@ -56,6 +57,15 @@ class Fitter(BaseFitter[Estimate], Checks, Predictions):
         level = f"{100 * (1 - self._alpha):g}%"
         names = [f"{level} lower-bound", f"{level} upper-bound"]
         return self.summary.iloc[:, 3:5].set_axis(names, axis="columns")
+
+    @property
+    def frailty_correlation_(self) -> float | None:
+        """That of the outcome's frailty with the other types'. It is None if there are no others.
+
+        It is missing where either frailty does not vary.
+        """
+        found = self._estimate.frailty_correlation
+        return found and found[0]
 
     @property
     def AIC_(self) -> float:
@@ -140,7 +150,8 @@ class Fitter(BaseFitter[Estimate], Checks, Predictions):
 
     def _chosen(self, terms: str | Sequence[str] | None) -> Bools:
         names = self._estimate.likelihood.model.names
-        known = {name: [k] for k, name in enumerate(names)} | self._labels.design.terms
+        design = self._labels.design
+        known = {name: [k] for k, name in enumerate(design.names)} | design.terms
         return chosen_terms(terms, known, len(names))
 
     def wald_test(self, terms: str | Sequence[str] | None = None) -> ChiSquareTest:
@@ -312,7 +323,9 @@ class Fitter(BaseFitter[Estimate], Checks, Predictions):
         200
         """
         table, parameters = coefficient_records(self.summary), self.baseline_parameters_
-        return self._result(table, parameters, self.n_rows_, self.AIC_)
+        result = self._result(table, parameters, self.n_rows_, self.AIC_)
+        value, se = self._estimate.frailty_correlation or (None, None)
+        return result | {"frailty_correlation": value, "frailty_correlation_se": se}
 
     def _tests(self) -> list[ChiSquareTest]:
         """Return the tests that a printed summary shows."""

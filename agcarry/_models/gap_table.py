@@ -1,18 +1,21 @@
 """The hazard of the next event, by gap number and time since the last."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import pandas as pd
 
 from agcarry._arrays.formula import lift_cluster
-from agcarry._arrays.windows import outcome_counts
+from agcarry._arrays.windows import NAME_THE_TYPES, outcome_counts, outcome_names
 from agcarry._choices import HAZARD_METHODS, LAYOUTS
-from agcarry._errors import check_choice, naming
+from agcarry._errors import DataError, check_choice, naming, noting_warnings
 from agcarry._history.history import as_history
 from agcarry._history.units import in_units
-from agcarry._inference.gap_bands import checked_breaks
+from agcarry._inference.gap_bands import checked_breaks, wide_layout
 from agcarry._models.gap_time import GapTimeFitter
+
+ANY_CAUSE = "any cause"
 
 
 @in_units
@@ -28,6 +31,7 @@ def gap_hazard_table(
     layout: str = "long",
     separate: bool | str | Sequence[str] = False,
     outcome: str | Sequence[str] | None = None,
+    by_cause: bool = False,
     first_from: str = "origin",
     weights_col: str | None = None,
     cluster_col: str | None = None,
@@ -61,7 +65,11 @@ def gap_hazard_table(
         a constant hazard in each band. ``"crude"`` is events over exposure, with no adjustment.
     layout : {"long", "wide"}
         ``"wide"`` has a line for each break, with ``time`` and then ``cumulative_hazard_<gap>``
-        and ``hazard_<gap>`` for each gap.
+        and ``hazard_<gap>`` for each gap. The intervals and counts follow, named alike, and then
+        the ``cause`` if there is an outcome.
+    by_cause : bool
+        Give the hazard of each event type, and that of ``"any cause"``, with a ``cause`` column.
+        Each has its own fit.
     separate, outcome, first_from, weights_col, cluster_col, on_missing
         As in :meth:`GapTimeFitter.fit`.
     robust : bool
@@ -79,7 +87,8 @@ def gap_hazard_table(
         with nobody at risk has missing hazards. ``attrs["reference"]`` holds the values reported
         at, and ``attrs["first_band_test"]`` the lines of :meth:`GapTimeFitter.first_band_test`.
         Weights add ``weighted_events`` and ``weighted_exposure``, and leave the other counts as
-        they are.
+        they are. With an outcome, ``attrs["frailty_correlation"]`` is the fit's; with ``by_cause``
+        it holds one for each cause.
 
     References
     ----------
@@ -103,8 +112,9 @@ def gap_hazard_table(
     )
     options = {"separate": separate, "outcome": outcome, "first_from": first_from}
     options |= {"weights_col": weights_col, "cluster_col": cluster_col, "on_missing": on_missing}
-    fit_table(fitter, history, formula, robust=robust, **options)
-    return tabulate(fitter, breaks, reference, layout)
+    fits = fit_causes(fitter, history, formula, by_cause=by_cause, robust=robust, **options)
+    table = tabulate(fits, breaks, reference)
+    return wide_layout(table, outcome_names(outcome)) if layout == "wide" else table
 
 
 def table_fitter(
@@ -121,7 +131,7 @@ def table_fitter(
     return GapTimeFitter(baseline="semiparametric" if method == "cumulative" else edges, **options)
 
 
-def fit_table(
+def _fit(
     fitter: GapTimeFitter, history: Any, formula: str | None, *, robust: bool, **options: Any
 ) -> GapTimeFitter:
     """Fit a table's model, whose errors are model-based unless the data or the user need more."""
@@ -133,12 +143,39 @@ def fit_table(
     return fitter.fit(history, formula, robust=needed or robust, **options)
 
 
+def fit_causes(
+    fitter: GapTimeFitter, history: Any, formula: str | None, *, by_cause: bool, **options: Any
+) -> dict[str, GapTimeFitter]:
+    """Fit the model as asked, under ``ANY_CAUSE``. Before it come those of any causes."""
+    check_choice("by_cause", by_cause, (False, True))
+    history, fits = as_history(history), {}
+    if by_cause and options["outcome"] is not None:
+        raise ValueError(naming("{by_cause=True} gives every cause, so leave {outcome} out."))
+    if by_cause and not history._timeline.types:
+        raise DataError(naming("{by_cause=True} needs event types. ") + NAME_THE_TYPES)
+    for k, cause in enumerate(history._timeline.types if by_cause else ()):
+        if history._timeline.event_counts([k]).any():
+            with noting_warnings([], f"For the cause {cause}: "):
+                fits[cause] = _fit(copy(fitter), history, formula, **options | {"outcome": cause})
+    return fits | {ANY_CAUSE: _fit(fitter, history, formula, **options)}
+
+
 def tabulate(
-    fit: GapTimeFitter, breaks: Sequence[float], reference: Mapping[str, Any] | None, layout: str
+    fits: Mapping[str, GapTimeFitter], breaks: Sequence[float], reference: Mapping[str, Any] | None
 ) -> pd.DataFrame:
-    """Return a fit's table, with the test of its first band attached."""
-    table = fit.hazard_table(breaks, reference=reference, layout=layout)
-    start, stop = checked_breaks(breaks)[:2]
-    test = fit.first_band_test(stop, start=start, reference=reference)
-    table.attrs["first_band_test"] = test.to_dict("records")
+    """Return the fits' table, with the tests of its first band attached."""
+    (start, stop), tables, tests = checked_breaks(breaks)[:2], {}, []
+    for cause, fit in fits.items():
+        with noting_warnings([], f"For the cause {cause}: " * (cause != ANY_CAUSE)):
+            tables[cause] = fit.hazard_table(breaks, reference=reference)
+            test = fit.first_band_test(stop, start=start, reference=reference)
+        tests += (test.assign(cause=cause) if len(fits) > 1 else test).to_dict("records")
+    table = tables[ANY_CAUSE]
+    if len(fits) > 1:
+        correlations = {cause: fit.frailty_correlation_ for cause, fit in fits.items()}
+        attrs = table.attrs | {"frailty_correlation": correlations}
+        table = pd.concat([one.assign(cause=cause) for cause, one in tables.items()])
+        table = table.set_index("cause").reset_index()
+        table.attrs = attrs
+    table.attrs["first_band_test"] = tests
     return table

@@ -172,7 +172,8 @@ class GapTimeFitter(Fitter):
         separate : bool, str or list of str
             Give every term, or the named ones, a coefficient for each gap number.
         outcome : str or list of str, optional
-            Fit the hazard of these event types. The others censor the gap and begin the next.
+            Fit the hazard of these event types. The others censor the gap and begin the next. With
+            a frailty they also tell of it, as far as ``frailty_correlation_`` shows them to.
         first_from : {"origin", "entry"}
             Where the clock starts for a subject with no earlier episode: at time 0, so that a
             later entry is a delayed one, or at their entry.
@@ -255,7 +256,9 @@ class GapTimeFitter(Fitter):
         if not estimate.frailty.shared:
             gap_bands.warn_of_heterogeneity(estimate, self._gaps)
         table.attrs["reference"] = stated
-        return gap_bands.wide_layout(table) if layout == "wide" else table
+        if outcome := self._fit.model.outcome:
+            table.attrs |= {"outcome": [*outcome], "frailty_correlation": self.frailty_correlation_}
+        return gap_bands.wide_layout(table, outcome) if layout == "wide" else table
 
     @shows_progress("Testing")
     def first_band_test(

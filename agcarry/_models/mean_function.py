@@ -1,6 +1,6 @@
 """The mean number of events per subject by each time, with no model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,15 @@ from scipy.special import ndtri
 
 from agcarry._arrays.sampling import Sampling
 from agcarry._errors import (
-    StatisticalWarning,
-    bad_option,
     check_choice,
-    first_few,
-    option,
-    quoted,
-    warn,
 )
 from agcarry._files.progress import shows_progress
 from agcarry._fits.options import check_alpha
 from agcarry._history.history import as_history
-from agcarry._history.subset import select_subjects, subject_groups
 from agcarry._history.timeline import Timeline
 from agcarry._history.units import in_units
-from agcarry._inference.clusters import FEW_CLUSTERS
 from agcarry._inference.mean_curve import mean_curve
-from agcarry._tables.durations import as_times
-from agcarry._typing import Ints
-
-_MOST_CURVES = 25_000  # about a minute's work
+from agcarry._models.by_group import checked_times, each_curve
 
 
 @shows_progress("Mean function")
@@ -104,79 +93,15 @@ def mean_function(
     """
     check_choice("denominator", denominator, ("observed", "at_risk"))
     check_alpha(alpha)
-    at = None if times is None else as_times(times, "times")
-    if at is not None and not (len(at) and np.isfinite(at).all() and (np.diff(at) > 0).all()):
-        raise bad_option("times", "be finite numbers in increasing order", times)
-    timeline = as_history(history)._timeline
+    at, timeline = checked_times(times), as_history(history)._timeline
     sampling = Sampling.of_timeline(timeline, weights_col, cluster_col)
-    options = at, outcome, denominator, sampling
-    if by is None:
-        table, n_units = mean_curve(timeline, *options)
-        _report_few({None: n_units}, sampling)
-    else:
-        group, levels = _groups(timeline, by)
-        if len(levels) > _MOST_CURVES:
-            raise ValueError(
-                option("by", by) + f" makes {len(levels):,} groups, and the limit is "
-                f"{_MOST_CURVES:,}. Group by a covariate with fewer values."
-            )
-        curves, sizes = zip(
-            *(mean_curve(part, *options) for part in _parts(timeline, group, range(len(levels)))),
-            strict=True,
-        )
-        _report_few(dict(zip(levels, sizes, strict=True)), sampling)
-        table = _labelled(curves, levels)
-    spread = np.exp(ndtri(1 - alpha / 2) * table["se"] / table["mean"].replace(0, np.inf))
-    after = table.columns.tolist().index("se") + 1
-    table.insert(after, "mean_upper", table["mean"] * spread)
-    table.insert(after, "mean_lower", table["mean"] / spread)
-    return table
 
+    def curve(part: Timeline) -> tuple[pd.DataFrame, int]:
+        table, n_units = mean_curve(part, at, outcome, denominator, sampling)
+        spread = np.exp(ndtri(1 - alpha / 2) * table["se"] / table["mean"].replace(0, np.inf))
+        after = table.columns.tolist().index("se") + 1
+        table.insert(after, "mean_upper", table["mean"] * spread)
+        table.insert(after, "mean_lower", table["mean"] / spread)
+        return table, n_units
 
-def _groups(timeline: Timeline, by: Any) -> tuple[Ints, pd.Index]:
-    """Code each subject by one covariate or several, and return the sorted values that occur."""
-    names = list(dict.fromkeys(by)) if pd.api.types.is_list_like(by) else [by]
-    if not names:
-        raise bad_option("by", "name one covariate or more", by)
-    codes, levels = zip(*(subject_groups(timeline, name) for name in names), strict=True)
-    if len(names) == 1:
-        return codes[0], levels[0]
-    found, group = np.unique(np.stack(codes, axis=1), axis=0, return_inverse=True)
-    values = [level[code] for level, code in zip(levels, found.T, strict=True)]
-    return group.ravel(), pd.MultiIndex.from_arrays(values, names=names)
-
-
-def _parts(timeline: Timeline, group: Ints, codes: range) -> Iterator[Timeline]:
-    """Yield each group's subjects. Halving spares a pass over the whole cohort for every group."""
-    if len(codes) == 1:
-        yield timeline
-        return
-    for half in (codes[: len(codes) // 2], codes[len(codes) // 2 :]):
-        keep = (group >= half.start) & (group < half.stop)
-        yield from _parts(select_subjects(timeline, keep), group[keep], half)
-
-
-def _labelled(curves: Sequence[pd.DataFrame], levels: pd.Index) -> pd.DataFrame:
-    table, labels = pd.concat(curves, ignore_index=True), levels.repeat(list(map(len, curves)))
-    if isinstance(labels, pd.MultiIndex):
-        taken = {"group", *table.columns, "mean_lower", "mean_upper"}
-        for name in [name for name in reversed(labels.names) if name not in taken]:
-            table.insert(0, name, labels.get_level_values(name))
-    table.insert(0, "group", labels.to_flat_index())
-    return table
-
-
-def _report_few(sizes: dict[Any, int], sampling: Sampling) -> None:
-    few = {group: n for group, n in sizes.items() if n < FEW_CLUSTERS}
-    if not few:
-        return
-    units = "subjects" if sampling.above_subjects is None else "clusters"
-    each = (str(n) if group is None else f"{n} in group {group}" for group, n in few.items())
-    single = ", and with one there is no interval" if 1 in few.values() else ""
-    warn(
-        f"The mean function's errors rest on too few {units} ("
-        + quoted(first_few(each))
-        + f"). With fewer than {FEW_CLUSTERS} its intervals tend to be too narrow{single}. Read "
-        "the curve as a description, or pool more data.",
-        StatisticalWarning,
-    )
+    return each_curve(timeline, by, curve, sampling, "mean function")

@@ -11,6 +11,7 @@ from agcarry._output.finding import length_text, observed_text, window_label
 from agcarry._output.fit_text import (
     clustering_text,
     coefficient_table,
+    correlation_lines,
     drift_text,
     has_variance,
     model_text,
@@ -102,7 +103,10 @@ def notes(result: Result) -> list[str]:
         )
     if has_variance(result):
         with_it = None if is_profile(result) else result["fit"]["frailty_variance"]
-        lines += [frailty_line(result["null_frailty_variance"], with_it), *_small_effect(result)]
+        lines += [frailty_line(result["null_frailty_variance"], with_it)]
+        lines += [f"{line}." for line in correlation_lines(result.get("fit", {}))] + _small_effect(
+            result
+        )
     return lines + data_lines(result, result.get("fit"))
 
 

@@ -46,12 +46,14 @@ def curve_sentences(curve: CurveResult) -> list[str]:
         return [obstacle_sentence(curve["obstacle"])]
     p, evident = curve["p_value"], curve["p_value"] < curve["alpha"]
     risk = "another event" if curve["outcome"] is None else f"an event{words.of_type(curve)}"
-    since = "earlier events" if curve["cumulative"] else "the last event"
+    since = "earlier events" if _summed(curve) else "the last event"
     stated = "p < 0.0001" if p < 1e-4 <= curve["alpha"] else p_text(p)
     if not evident:
+        claim = f"the risk of {risk} depends on the time since {since}"
+        if curve["shape"] == "additive":
+            claim = f"earlier events add to the risk of {risk}"
         return [
-            f"There is no clear evidence that the risk of {risk} depends on the time since {since} "
-            f"({stated}).",
+            f"There is no clear evidence that {claim} ({stated}).",
             "The intervals show how large an effect the data still allow."
             if curve["shape"] == "spline"
             else "Without a clear effect, its half-life cannot be estimated.",
@@ -100,13 +102,25 @@ def _decay(curve: CurveResult) -> list[str]:
     first = min(curve["table"], key=lambda line: line["time"])
     ratio, ends = words.ratio_and_ends(first)
     when = length_text(_rounded(first["time"]), curve["unit"]) if first["time"] else "Just"
-    level, single = level_text(curve["alpha"]), " of a single event" * curve["cumulative"]
+    level, single = level_text(curve["alpha"]), " of a single event" * _summed(curve)
     said = f"{when} after {_SINCE[curve['window_from']]}, the rate ratio{single} is {ratio} "
     said += f"({level} {ends})."
     if curve["half_life_at_limit"]:
         return [said, limit_text(curve)]
     life = _half_life(curve)
-    return [said, f"Its logarithm halves every {life} ({level} {_half_life_ends(curve)})."]
+    if curve["shape"] != "additive":
+        return [said, f"Its logarithm halves every {life} ({level} {_half_life_ends(curve)})."]
+    low, high = known(curve["branching_ratio_lower"]), known(curve["branching_ratio_upper"])
+    return [
+        said,
+        f"The added rate halves every {life} ({level} {_half_life_ends(curve)}).",
+        f"In a person of average rate, each event sets off {curve['branching_ratio']:.2f} more "
+        f"directly ({level} {low:.2f} to {high:.2f}); that is the branching ratio.",
+    ]
+
+
+def _summed(curve: CurveResult) -> bool:
+    return curve["cumulative"] or curve["shape"] == "additive"
 
 
 def _half_life_ends(curve: CurveResult) -> str:
@@ -177,7 +191,9 @@ def _notes(curve: CurveResult) -> list[str]:
         shortest, longest = map(_rounded, known(curve["half_lives_tried"]))
         summed = ", added up over all earlier events" * curve["cumulative"]
         lines = [
-            f"An exponential decay of the log rate ratio{summed}.",
+            "An additive self-exciting process. The test is one-sided, for a raised rate."
+            if curve["shape"] == "additive"
+            else f"An exponential decay of the log rate ratio{summed}.",
             f"Largest score chi-square {statistic}; {p}, allowing for half-lives from "
             f"{amount(shortest)} to {length_text(longest, curve['unit'])}.",
         ]

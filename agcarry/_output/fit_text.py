@@ -1,7 +1,8 @@
 """A fit as text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from agcarry._choices import CONDITIONAL_FRAILTIES
 from agcarry._errors import counted
@@ -137,7 +138,18 @@ def _frailty_lines(fit: FitResult, decimals: int) -> list[str]:
         return []
     value, se = (number(fit[key], decimals) for key in ("frailty_variance", "frailty_variance_se"))
     drift = f"; {drift_text(fit['drift_time_scale'])}" if fit["drift"] else ""
-    return [f"Frailty variance {value} (se {se}){drift}"]
+    return [f"Frailty variance {value} (se {se}){drift}", *correlation_lines(fit)]
+
+
+def correlation_lines(fit: Mapping[str, Any]) -> list[str]:
+    """Say how far the types of event that an outcome leaves out share its frailty."""
+    if (value := fit.get("frailty_correlation")) is None:
+        return []
+    if math.isnan(value):
+        return ["It has no correlation with the other types of event, as one frailty is constant"]
+    se = fit.get("frailty_correlation_se") or math.nan
+    error = "at its boundary" if math.isnan(se) else f"se {se:.2f}"
+    return [f"Its correlation with the other types' frailty is {value:.2f} ({error})"]
 
 
 def likelihood_line(fit: FitResult) -> str:

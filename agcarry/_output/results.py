@@ -213,6 +213,9 @@ class FitResult(Estimates):
     frailty_variance_se: float
     frailty_at_boundary: bool
     baseline_parameters: list[BaselineLine]
+    # These are None unless an outcome leaves out types, and a joint fit lacks them.
+    frailty_correlation: NotRequired[float | None]
+    frailty_correlation_se: NotRequired[float | None]
     # Only a joint fit has the first of these, and only a gap-time fit the other two.
     frailty_power: NotRequired[float | None]
     first_baseline: NotRequired[str | list[float] | None]
@@ -314,6 +317,10 @@ class CurveResult(Study, Estimates):
     half_life_upper: float | None
     half_lives_tried: list[float] | None
     half_life_at_limit: bool
+    # Only the additive process has these, and a curve from an older pickle lacks the keys.
+    branching_ratio: NotRequired[float | None]
+    branching_ratio_lower: NotRequired[float | None]
+    branching_ratio_upper: NotRequired[float | None]
     misfit: Misfit | None
     frailty_power: NotRequired[float]  # where death is modelled too
     table: list[CurvePoint]
@@ -345,6 +352,7 @@ class Comparison(TypedDict):
 
 class GapLine(_Band):
     gap: str
+    cause: NotRequired[str]
     n_at_risk: int
     events: int
     exposure: float
@@ -359,6 +367,7 @@ class GapLine(_Band):
 
 class FirstBandLine(_Tested):
     gap: str
+    cause: NotRequired[str]
     events_first: int
     events_later: int
     hazard_first: float
@@ -385,6 +394,7 @@ class GapResult(TypedDict):
     first_band_test: list[FirstBandLine]
     model: FitResult
     offset_at_zero: bool
+    cause_models: NotRequired[dict[str, FitResult]]  # beside that of any cause
     comparison: NotRequired["pd.DataFrame"]  # of ComparisonLine
 
 

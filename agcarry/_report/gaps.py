@@ -10,12 +10,12 @@ from agcarry._arrays.formula import lift_cluster
 from agcarry._arrays.gaps import gap_rows
 from agcarry._carryover.groups import Failure, each_group
 from agcarry._history.history import History
+from agcarry._inference.gap_bands import wide_layout
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._models.compare import compare_models
 from agcarry._models.fitter import Fitter
-from agcarry._models.gap_table import fit_table, table_fitter, tabulate
+from agcarry._models.gap_table import ANY_CAUSE, fit_causes, table_fitter, tabulate
 from agcarry._models.gap_time import GapTimeFitter
-from agcarry._models.rows import expanded
 from agcarry._output.results import (
     GapResult,
 )
@@ -40,6 +40,10 @@ def gap_report(
         return _one_cohort(part, group, list(breaks or ()), **options)
 
     return each_group(history, by, analysed)
+
+
+def widened(result: GapResult) -> GapResult:
+    return result | {"table": wide_layout(result["table"], result["model"]["outcome"])}
 
 
 def joined_tables(results: Sequence[GapResult], *, grouped: bool) -> pd.DataFrame:
@@ -76,7 +80,6 @@ def _one_cohort(
     formula: str | None,
     method: str,
     reference: Mapping[str, Any],
-    layout: str,
     compare: Sequence[float] | None,
     **options: Any,
 ) -> GapResult:
@@ -86,8 +89,10 @@ def _one_cohort(
         raise ValueError(
             "--compare cannot take --weights: the AIC would depend on their scale. Leave one out."
         )
-    fit = fit_table(table_fitter(breaks, formula, method, **model), history, formula, **options)
-    table = tabulate(fit, breaks, reference, layout)
+    if compare and options["by_cause"]:
+        raise ValueError("--compare ranks the models of one outcome. Leave --by-cause out.")
+    fits = fit_causes(table_fitter(breaks, formula, method, **model), history, formula, **options)
+    fit, table = fits[ANY_CAUSE], tabulate(fits, breaks, reference)
     fitted, at = fit.to_dict(), fit._fit.readers[0].at_reference(reference)[1]
     result: GapResult = {
         "group": group,
@@ -99,6 +104,8 @@ def _one_cohort(
         "offset_at_zero": bool(fitted["offset"]) and at.offset is None,
     }
     table.attrs = {}
+    if causes := {cause: one.to_dict() for cause, one in fits.items() if one is not fit}:
+        result["cause_models"] = causes
     if compare:
         result["comparison"] = _comparison(history, fit, compare, formula, options)
     return result
@@ -122,12 +129,8 @@ def _comparison(
     )
     gaps = {name: options[name] for name in ("outcome", "first_from")}  # no errors are shown
     fits: dict[str, Fitter] = {"Weibull gaps": weibull.fit(history, formula, robust=False, **gaps)}
-    for k, delta in enumerate(deltas):
-        rows = expanded(history, delta, outcome=options["outcome"])
-        if not k:
-            fitter = AndersenGillFitter(frailty=fit.frailty, baseline="constant")
-            fits["constant rate"] = fitter.fit(rows, formula or "", robust=False)
+    for delta in (None, *deltas):
         fitter = AndersenGillFitter(frailty=fit.frailty, baseline="constant")
-        terms = f"carryover + {formula}" if formula else "carryover"
-        fits[f"carryover {delta:g}"] = fitter.fit(rows, terms, robust=False)
+        fitter.fit(history, formula, delta=delta, outcome=options["outcome"], robust=False)
+        fits["constant rate" if delta is None else f"carryover {delta:g}"] = fitter
     return compare_models(fits).reset_index()

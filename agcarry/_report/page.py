@@ -1,22 +1,13 @@
-"""The HTML report: one page that needs nothing from anywhere else."""
+"""The HTML report of a carryover test."""
 
-import base64
-import io
-import platform
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
-import matplotlib.style
 import pandas as pd
-from matplotlib.figure import Figure
 
 import agcarry.plots as plots
 from agcarry._carryover.groups import Failure
-from agcarry._errors import WITHHELD
-from agcarry._history.audit import flow_sections
 from agcarry._history.history import History
 from agcarry._models.mean_function import mean_function
 from agcarry._output.blocks import Section, filled
@@ -25,7 +16,6 @@ from agcarry._output.comparison_text import comparison_blocks
 from agcarry._output.curve_text import curve_blocks, obstacle_sentence
 from agcarry._output.finding import length_text
 from agcarry._output.fit_text import fit_blocks, is_conditional
-from agcarry._output.html import render
 from agcarry._output.joint_text import joint_blocks
 from agcarry._output.results import (
     Comparison,
@@ -40,60 +30,22 @@ from agcarry._output.sensitivity_text import LINE_LABELS, sensitivity_sections
 from agcarry._output.verdict_text import sentences
 from agcarry._report.analysis import Analysis
 from agcarry._report.checks import CheckedModel
-from agcarry._report.privacy import Privacy
-from agcarry._version import __version__
+from agcarry._report.frame import Drawn, Frame, draw
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pyarrow")
-# The browser draws the text, so any script that it has a font for can be read.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "agcarry", "font.size": 10}
-_WIDTH = 4.9  # inches: two side by side on a desk, and still legible on a phone
 _MOST_CURVES = 6  # more groups than this are pooled, since their curves could not be followed
 
 
-class Drawn(NamedTuple):
-    title: str
-    caption: str
-    source: str
-
-
 def report_html(
-    history: History,
+    frame: Frame,
     analyses: Sequence[Analysis | Failure],
     comparison: Comparison | None,
-    *,
     by: str | None,
-    name: str,
-    command: str,
-    warned: Sequence[str],
-    privacy: Privacy,
-    spell: Callable[[str], str],
 ) -> str:
-    """Return the page. ``warned`` holds the warnings as shown, and ``command`` repeats it.
-
-    ``spell`` words a message for the command.
-    """
-    parts = [
-        {"title": analysis.title, "failure": spell(privacy.message(analysis.text))}
-        if isinstance(analysis, Failure)
-        else _part(analysis)
-        for analysis in analyses
-    ]
-    return render(
+    return frame.page(
         "report.html",
-        name=name,
-        size=repr(history).partition("\n")[0].removeprefix("History: "),
-        parts=parts,
+        parts=[frame.failure(one) if isinstance(one, Failure) else _part(one) for one in analyses],
         comparison=comparison and comparison_blocks(comparison),
-        warnings=warned,
-        withheld=any(WITHHELD in text for text in (*warned, command)),
-        cohort_figures=_cohort_figures(history, analyses, by, privacy.show_ids),
-        flow=flow_sections(history._ledgers, privacy.text),
-        command=command,
-        versions=[
-            f"agcarry {__version__}",
-            f"Python {platform.python_version()}",
-            *(f"{library} {version(library)}" for library in _LIBRARIES),
-        ],
+        cohort_figures=_cohort_figures(frame.history, analyses, by, frame.privacy.show_ids),
     )
 
 
@@ -138,7 +90,7 @@ def _lag_figures(result: Result, checked: CheckedModel) -> list[Drawn]:
         "The intervals take that model as known."
     )
     return [
-        _draw("The rate by time since the last event", caption, partial(plots.rate_ratios, bands))
+        draw("The rate by time since the last event", caption, partial(plots.rate_ratios, bands))
     ]
 
 
@@ -148,18 +100,7 @@ def _forest_figures(fit: FitResult) -> list[Drawn]:
         line["term"] for line in fit["coefficients"] if not line["term"].startswith("calendar ")
     ]
     plot, height = partial(plots.forest, fit, terms=terms), max(1.2, 0.7 + 0.3 * len(terms))
-    return [_draw("Rate ratios", "Right of 1, the rate is raised.", plot, height)]
-
-
-def _draw(title: str, caption: str, plot: Callable[..., object], height: float = 3.2) -> Drawn:
-    svg = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-        plot(ax=figure.add_subplot())
-        figure.savefig(svg, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return Drawn(title, caption, source)
+    return [draw("Rate ratios", "Right of 1, the rate is raised.", plot, height)]
 
 
 def _sensitivity_figures(result: Result) -> list[Drawn]:
@@ -167,11 +108,11 @@ def _sensitivity_figures(result: Result) -> list[Drawn]:
     if lines := result["sensitivity"]:
         caption = "Each model allows for more than the one above it. The verdict rests on the last."
         plot = partial(plots.sensitivity, result)
-        drawn.append(_draw("Carryover under each model", caption, plot, 0.9 + 0.4 * len(lines)))
+        drawn.append(draw("Carryover under each model", caption, plot, 0.9 + 0.4 * len(lines)))
     if shape := result["frailty_distribution"]:
         caption = "Where the curves part, people differ in a way that the gamma model misses."
         plot = partial(plots.frailty_distribution, pd.DataFrame(shape))
-        drawn.append(_draw("How people differ", caption, plot, 2.8))
+        drawn.append(draw("How people differ", caption, plot, 2.8))
     return drawn
 
 
@@ -179,7 +120,7 @@ def _result_figures(result: Result) -> list[Drawn]:
     n, profile = len(result["windows"]), is_profile(result)
     chance = "The range shows where the observed count would fall by chance alone."
     drawn = [
-        _draw(
+        draw(
             "Observed and expected events",
             "" if is_conditional(result) else chance,
             partial(plots.observed_expected, result),
@@ -189,11 +130,11 @@ def _result_figures(result: Result) -> list[Drawn]:
     if profile:
         caption = "Higher fits better. The data do not rule out the lengths above the dashed line."
         drawn.append(
-            _draw("Support for each window", caption, partial(plots.window_profile, result))
+            draw("Support for each window", caption, partial(plots.window_profile, result))
         )
     elif n > 1:
         caption = "Above 1, the rate is raised. The vertical lines are intervals."
-        drawn.append(_draw("Rate ratio by window", caption, partial(plots.rate_ratios, result)))
+        drawn.append(draw("Rate ratio by window", caption, partial(plots.rate_ratios, result)))
     return drawn
 
 
@@ -203,7 +144,7 @@ def _curve_part(curve: CurveResult | None) -> dict[str, Any]:
     if curve["obstacle"]:
         return {"curve": [[obstacle_sentence(curve["obstacle"])]], "curve_figures": []}
     caption = "Above 1, the rate is raised. The band is an interval for each time on its own."
-    figure = _draw("The carryover curve", caption, partial(plots.carryover_curve, curve))
+    figure = draw("The carryover curve", caption, partial(plots.carryover_curve, curve))
     return {"curve": filled(curve_blocks(curve)), "curve_figures": [figure]}
 
 
@@ -227,14 +168,14 @@ def _cohort_figures(
     histories = partial(plots.event_histories, window_from=result["window_from"], show_ids=show_ids)
     counted = "events" if result["outcome"] is None else "outcome events"
     return [
-        _draw(
+        draw(
             "Events over time",
             f"The {'weighted ' * bool(result['weights'])}mean number of {counted} per subject "
             f"so far, with no model, and its {100 * (1 - result['alpha']):g}% interval.",
             partial(plots.mean_function, means, unit=unit),
             4.2,
         ),
-        _draw(
+        draw(
             "Some event histories",
             "One line for each subject, from those with the most events to those with the fewest. "
             f"The windows drawn last {length_text(delta, unit)}.",

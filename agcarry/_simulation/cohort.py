@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from agcarry._errors import check_count
+from agcarry._errors import check_count, naming
 from agcarry._files.progress import shows_progress
 from agcarry._history.history import History
 from agcarry._simulation.checks import Sampler
@@ -80,6 +80,7 @@ def simulate(
     wave: tuple[Date, float, float] | None = None,
     delta: float | Sequence[float] | None = None,
     rate_ratio: float | Sequence[float] | Mapping[str, float | Sequence[float]] = 1.0,
+    half_life: float | None = None,
     window_from: str = "return",
     covariates: Mapping[str, str | Sampler] | pd.DataFrame | None = None,
     coefficients: Mapping[str, float] | None = None,
@@ -143,6 +144,9 @@ def simulate(
         The rate inside the window over the rate outside; below 1 for a protective effect. A list
         has one ratio for each band. A dict gives each type of earlier event its own window and
         ratio (1 if left out), and the ratios of open windows multiply.
+    half_life : float, optional
+        In place of ``delta``, draw the additive self-exciting process. Every event then adds
+        ``rate_ratio - 1`` times the subject's usual rate, and that halves in this time.
     window_from : {"return", "resolution", "onset"}
         When the window opens.
     covariates : dict or DataFrame, optional
@@ -188,6 +192,8 @@ def simulate(
     True
     """
     check_count("n_subjects", n_subjects)
+    if half_life is not None and delta is not None:
+        raise ValueError(naming("Give {delta} for a window or {half_life} for a decay, not both."))
     scenario = Scenario(
         follow_up=follow_up,
         rate=rate,
@@ -206,6 +212,7 @@ def simulate(
         wave=wave,
         delta=delta,
         rate_ratio=rate_ratio,
+        half_life=half_life,
         window_from=window_from,
         covariates=covariates,
         coefficients=coefficients,

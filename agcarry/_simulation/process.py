@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agcarry._errors import naming
 from agcarry._history.ordering import firsts, lasts
 from agcarry._history.timeline import Episodes
 from agcarry._roundoff import time_tolerance
@@ -20,6 +21,7 @@ from agcarry._simulation.spells import Spells
 from agcarry._typing import Floats, Ints
 
 _MOST_EVENTS = 100_000  # for one subject
+_MOST_EXCITED = 1000  # events' worth of excess at one time
 
 
 class Marks(NamedTuple):
@@ -48,6 +50,29 @@ class Carryover:
     window_from: str = "return"
 
 
+@dataclass(frozen=True)
+class Excitation:
+    """Every event adds ``jump`` times the subject's usual rate, and that decays from its window."""
+
+    jump: float
+    half_life: float
+    window_from: str = "return"
+
+    def decayed(self, excess: Floats | float, time: Floats) -> Floats:
+        return excess * np.exp2(-time / self.half_life)
+
+    def after(self, excess: Floats, wait: Floats, mark: Marks) -> Floats:
+        """Go from the excess at one return to risk to that at the next, with an event between."""
+        own = self.decayed(self.jump, mark.to_return - _delay(self.window_from, mark))
+        if (excess > _MOST_EXCITED * self.jump).any():
+            raise ValueError(
+                "A subject's events explode, because each sets off more than one more. That number "
+                + naming("is their rate, times {rate_ratio} less 1, times {half_life} / log(2). ")
+                + naming("Lower one of those, or {frailty_variance}.")
+            )
+        return self.decayed(excess, wait + mark.to_return) + own
+
+
 def instant(rng: np.random.Generator, size: int) -> Marks:
     """Mark events that take no time and have no type."""
     return Marks(np.zeros(size), np.zeros(size), np.full(size, -1))
@@ -62,6 +87,7 @@ def draw_episodes(
     *,
     marks: DrawMarks = instant,
     carryover: Carryover | None = None,
+    excitation: Excitation | None = None,
     thinning: Thinning | None = None,
     step: float = 0.0,
 ) -> Episodes:
@@ -81,6 +107,7 @@ def draw_episodes(
     back = entry[spells.subject[spell]].astype(float)
     now = back.copy()
     opened = np.full((0 if carryover is None else len(carryover.ratios), spell.size), -np.inf)
+    excess = np.zeros(entry.size)  # of each subject's excitation, at their latest return to risk
     passes: list[tuple[Ints, Floats, Marks]] = []
     while spell.size:
         if len(passes) == _MOST_EVENTS:
@@ -93,12 +120,18 @@ def draw_episodes(
         start = np.minimum(now, end)  # an episode can outlast a spell
         with np.errstate(over="ignore"):  # a frailty near 0 waits for ever
             budget = rng.standard_exponential(spell.size) / spells.multiplier[spell]
+        if excitation is not None:  # it only falls from here, so candidates come at this rate
+            most = 1 + excitation.decayed(excess[subject], now - back)
+            budget /= most
         target = clock.cumulative(subject, start) + budget
         if carryover is not None and passes:
             target = _through_windows(clock, carryover, subject, start, end, opened, target)
         within = target < clock.cumulative(subject, end)
         hit = np.flatnonzero(within)
         now[hit] = clock.inverse(subject[hit], target[hit])
+        if excitation is not None:
+            left = 1 + excitation.decayed(excess[subject[hit]], (now - back)[hit])
+            hit = hit[rng.random(hit.size) * most[hit] < left]
         if thinning is not None:
             hit = hit[rng.random(hit.size) < thinning(subject[hit], now[hit])]
         subject = subject[hit]
@@ -109,6 +142,8 @@ def draw_episodes(
         passes.append((subject, onset, mark))
         if carryover is not None:
             _open_windows(opened, hit, carryover, onset, mark)
+        if excitation is not None:
+            excess[subject] = excitation.after(excess[subject], onset - back[hit], mark)
         now[hit] = back[hit] = onset + mark.to_return
         stays = within | ~final[spell]
         stays[hit] = exit[subject] - back[hit] > shortest / 2
@@ -126,13 +161,13 @@ def shortest_wait(largest: float) -> float:
 def _open_windows(
     opened: Floats, hit: Ints, carryover: Carryover, onset: Floats, mark: Marks
 ) -> None:
-    delay: dict[str, Floats | float] = {
-        "onset": 0.0,
-        "resolution": mark.to_resolution,
-        "return": mark.to_return,
-    }
     window = mark.type if len(opened) > 1 else 0
-    opened[window, hit] = onset + delay[carryover.window_from]
+    opened[window, hit] = onset + _delay(carryover.window_from, mark)
+
+
+def _delay(window_from: str, mark: Marks) -> Floats | float:
+    """Return the time from each onset to the opening of its window."""
+    return {"resolution": mark.to_resolution, "return": mark.to_return}.get(window_from, 0.0)
 
 
 def _through_windows(

@@ -26,7 +26,7 @@ from agcarry._simulation.checks import Sampler, positive, sample
 from agcarry._simulation.dates import Calendar, as_dates
 from agcarry._simulation.deaths import Mortality, death_times
 from agcarry._simulation.frailties import Frailties
-from agcarry._simulation.process import Carryover, Marks, draw_episodes, shortest_wait
+from agcarry._simulation.process import Carryover, Excitation, Marks, draw_episodes, shortest_wait
 from agcarry._simulation.rates import Clock, PowerLaw, integrate
 from agcarry._simulation.spells import Spells
 from agcarry._tables.columns import as_frame
@@ -63,6 +63,7 @@ class Scenario:
     wave: tuple[Any, float, float] | None = None
     delta: float | Sequence[float] | None = None
     rate_ratio: Any = 1.0
+    half_life: float | None = None
     window_from: str = "return"
     covariates: Mapping[str, str | Sampler] | pd.DataFrame | None = None
     coefficients: Mapping[str, float] | None = None
@@ -72,12 +73,21 @@ class Scenario:
     types: Mapping[str, float] | None = None
     whole_days: bool = False
     carryover: Carryover | None = field(init=False)
+    excitation: Excitation | None = field(init=False)
     frailties: Frailties = field(init=False)
     calendar: Calendar | None = field(init=False)
     mortality: Mortality | None = field(init=False)
 
     def __post_init__(self) -> None:
-        for name in ("follow_up", "delta", "duration", "recovery", "refractory", "wave"):
+        for name in (
+            "follow_up",
+            "delta",
+            "duration",
+            "recovery",
+            "refractory",
+            "wave",
+            "half_life",
+        ):
             object.__setattr__(self, name, as_days(getattr(self, name), name))
         frailties = Frailties(self.frailty, self.frailty_variance, self.risk_groups, self.drift)
         object.__setattr__(self, "frailties", frailties)
@@ -94,7 +104,8 @@ class Scenario:
                 )
             for name, share in self.types.items():
                 check_number(f"The share of type {name!r}", share)
-        object.__setattr__(self, "carryover", self._carryover())
+        object.__setattr__(self, "excitation", self._excitation())
+        object.__setattr__(self, "carryover", None if self.excitation else self._carryover())
         object.__setattr__(self, "mortality", Mortality.checked(self))
 
     @property
@@ -132,6 +143,7 @@ class Scenario:
             spells,
             marks=self._marks,
             carryover=self.carryover,
+            excitation=self.excitation,
             thinning=thinning,
             step=float(self.whole_days),
         )
@@ -227,6 +239,17 @@ class Scenario:
                 raise ValueError(f"{name!r} has a coefficient but is not a covariate ({known}).")
             if not (isinstance(value, Real) and math.isfinite(value)):
                 raise ValueError(f"The coefficient of {name!r} must be a number; got {value!r}.")
+
+    def _excitation(self) -> Excitation | None:
+        if self.half_life is None:
+            return None
+        check_number("half_life", self.half_life)
+        if not (isinstance(self.rate_ratio, Real) and 1 <= float(self.rate_ratio) < math.inf):
+            raise ValueError(
+                naming("With {half_life} events add to the rate, so {rate_ratio} must be one ")
+                + f"number, 1 or more; got {self.rate_ratio!r}."
+            )
+        return Excitation(float(self.rate_ratio) - 1, self.half_life, self.window_from)
 
     def _carryover(self) -> Carryover | None:
         by_window = self._ratios_by_window()

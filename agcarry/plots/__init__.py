@@ -5,14 +5,16 @@ greyscale and by colour-blind readers.
 """
 
 from agcarry.plots._carryover_curve import carryover_curve
-from agcarry.plots._curves import gap_hazards, mean_function
+from agcarry.plots._curves import mean_function
 from agcarry.plots._forest import forest, sensitivity
 from agcarry.plots._frailty import frailty_distribution
+from agcarry.plots._gaps import cumulative_incidence, gap_hazards
 from agcarry.plots._histories import event_histories
 from agcarry.plots._windows import observed_expected, rate_ratios, window_profile
 
 __all__ = [
     "carryover_curve",
+    "cumulative_incidence",
     "event_histories",
     "forest",
     "frailty_distribution",

@@ -49,7 +49,7 @@ def carryover_curve(curve: Any, *, unit: str | None = None, ax: Axes | None = No
     style = look(earlier)
     shown = [ratio, np.fmax(lower, ratio / _WIDEST), np.fmin(upper, ratio * _WIDEST)]
     limits = ratio_scale(ax, "y", np.concatenate([*shown, ax.get_ylim() if earlier else ()]))
-    name = "Spline" if values["shape"] == "spline" else "Exponential decay"
+    name = {"spline": "Spline", "additive": "Additive"}.get(values["shape"], "Exponential decay")
     name += ", summed" * values["cumulative"]
     ends = np.clip([lower, upper], limits[0] / _WIDEST, limits[1] * _WIDEST)
     ax.fill_between(time, *ends, color=style.color, alpha=0.18, linewidth=0)

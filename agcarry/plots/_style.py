@@ -5,15 +5,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
+from agcarry._errors import DataError
+from agcarry._tables.columns import as_frame
 from agcarry._typing import Floats
 
 BLUE, GREY, PALE = "#0060a8", "#555555", "#c4dcef"
 _COLOURS = (BLUE, "#d55e00", "#000000", "#009e73", "#cc79a7", "#8a6d00")
 _LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_MOST_STEPS = 1000
 _MARKERS = "os^DvPX"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -116,3 +120,33 @@ def as_dict(result: Any, keys: Sequence[str], wanted: str) -> Any:
 def column(numbers: Iterable[float]) -> Floats:
     """Gather one number from each line. JSON's null becomes NaN."""
     return np.array(list(numbers), dtype=float)
+
+
+def as_table(table: Any, needed: Sequence[str], maker: str) -> pd.DataFrame:
+    frame = as_frame(table, what=f"The table, from {maker},")
+    if missing := [name for name in needed if name not in frame.columns]:
+        raise DataError(f"The table lacks the columns {missing}. Make it with {maker}.")
+    if frame.empty:
+        raise DataError("The table has no rows to plot.")
+    return frame
+
+
+def thinned(steps: Floats) -> Floats:
+    """Keep as many of a curve's lines as can be seen. More would only swell a vector file."""
+    return steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_STEPS).round().astype(int))]
+
+
+def panels(ax: Axes, n_rows: int, n_columns: int) -> list[list[Axes]]:
+    """Divide the axes into panels with the same scales. The axes keep the labels and the key."""
+    width, height, grid = 1 / n_columns, 1 / n_rows, list[list[Axes]]()
+    for row in range(n_rows):
+        grid.append([])
+        for k in range(n_columns):
+            box = k * width, 1 - (row + 1) * height, 0.88 * width, 0.88 * height
+            first = grid[0][0] if grid[0] else None
+            grid[-1].append(panel := axes(ax.inset_axes(box, sharex=first, sharey=first)))
+            panel.tick_params(labelleft=k == 0, labelbottom=row == n_rows - 1, labelsize="small")
+    ax.spines[:].set_visible(False)
+    ax.set(xticks=[], yticks=[])
+    ax.xaxis.labelpad, ax.yaxis.labelpad = 22, 42
+    return grid

@@ -12,7 +12,7 @@ frailtypack.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -26,11 +26,11 @@ from agcarry._core.frailty.nodes import OnNodes, log_emission, multipliers
 from agcarry._core.frailty.parametric import Gamma
 from agcarry._core.frailty.patterns import Patterns
 from agcarry._core.frailty.quadrature import Totals, quadrature
+from agcarry._core.frailty.wrapped import Wrapped
 from agcarry._typing import Bools, Floats, Ints
 
 LARGEST_POWER = 10.0
 _LEAST_VARIANCE = 1e-4  # below this the derivatives by quadrature cancel, and are extrapolated
-_NO_HAZARD = 1e-13  # running sums give an empty stretch a hazard of 0 only up to round-off
 _BATCH = 1 << 15  # subjects times nodes worked on at once, so that they stay in cache
 
 
@@ -53,25 +53,11 @@ class _PairTerms(FrailtyTerms):
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Frailty):
+class Joint(Wrapped):
     """The parameters are the power, and then those of the ``family``."""
 
-    family: Frailty
     held_power: float | None = None
-
-    has_slots = True
-
-    @property
-    def name(self) -> str | None:  # type: ignore[override]
-        return self.family.name
-
-    @property
-    def drifts(self) -> bool:  # type: ignore[override]
-        return self.family.drifts
-
-    @property
-    def negligible_gain(self) -> float:  # type: ignore[override]
-        return self.family.negligible_gain
+    least_power: float = -LARGEST_POWER
 
     @property
     def pilot(self) -> Frailty:  # type: ignore[override]
@@ -82,14 +68,8 @@ class Joint(Frailty):
     @property
     def bounds(self) -> tuple[tuple[float, float], ...]:  # type: ignore[override]
         held = self.held_power
-        return (-LARGEST_POWER, LARGEST_POWER) if held is None else (
-            held,
-            held,
-        ), *self.family.bounds
-
-    @property
-    def shifts(self) -> tuple[float | None, ...]:  # type: ignore[override]
-        return None, *(self.family.shifts or ())
+        own = (self.least_power, LARGEST_POWER) if held is None else (held, held)
+        return own, *self.family.bounds
 
     def interior(self, theta: Floats) -> Bools:
         interior = super().interior(theta)
@@ -106,30 +86,6 @@ class Joint(Frailty):
             return self, self.with_variance(max(pilot.variance(theta), 0.1))
         family, start = self.family.after_pilot(pilot.family, theta[1:], subjects)
         return replace(self, family=family), np.append(theta[0], start)
-
-    def variance(self, theta: Floats) -> float:
-        return self.family.variance(theta[1:])
-
-    def mean_spell(self, theta: Floats) -> float:
-        return self.family.mean_spell(theta[1:])
-
-    def better_start(self, theta: Floats, score: Floats) -> Floats | None:
-        start = self.family.better_start(theta[1:], score[1:])
-        return None if start is None else np.append(theta[0], start)
-
-    def moved(self, theta: Floats, step: Floats) -> Floats:
-        power = np.clip(theta[0] + step[0], *self.bounds[0])
-        return np.append(power, self.family.moved(theta[1:], step[1:]))
-
-    def bending(self, theta: Floats, slope: Floats) -> Any:
-        return self._after_power(self.family.bending(theta[1:], slope[1:]), 2)
-
-    def penalty(self, theta: Floats) -> tuple[float, Any, Any]:
-        value, gradient, hessian = self.family.penalty(theta[1:])
-        return value, self._after_power(gradient, 1), self._after_power(hessian, 2)
-
-    def _after_power(self, values: Any, axes: int) -> Floats:
-        return np.pad(values + np.zeros((self.family.size,) * axes), (1, 0))
 
     def nodes(self, seen: Totals, theta: Floats) -> tuple[Floats, Weights]:
         """Return values of log v, with their weights, that suit subjects with these totals."""
@@ -148,32 +104,7 @@ class Joint(Frailty):
             log_w = weights.log_w
         return OnNodes.of(self, theta, (n, r, counts), np.stack([u, theta[0] * u]), log_w, step)
 
-    def log_marginal(self, n: Floats, r: Floats, theta: Floats) -> Floats:
-        return self.family.log_marginal(n, r, theta[1:])  # of a subject who could not have died
-
-    def terms(
-        self, n: Floats, r: Floats, theta: Floats, weights: Floats | None = None
-    ) -> FrailtyTerms:
-        return self.by_slot(n, r, theta, np.full(len(n) // 2, 2), weights)
-
-    def subject_scores(self, n: Floats, r: Floats, theta: Floats, counts: Ints) -> Floats:
-        return self._terms(n, r, theta, counts, np.ones(len(counts)))[1]
-
-    def by_slot(
-        self,
-        n: Floats,
-        r: Floats,
-        theta: Floats,
-        counts: Ints,
-        weights: Floats | None = None,
-        along: Floats | None = None,
-    ) -> FrailtyTerms:
-        if not (np.isfinite(r) & (r > -_NO_HAZARD)).all():  # a trial step overflowed
-            return FrailtyTerms(np.nan, np.full(len(r), np.nan))
-        copies = np.ones(len(counts)) if weights is None else weights
-        return self._terms(n, r, theta, counts, copies, along)[0]
-
-    def _terms(
+    def summed(
         self,
         n: Floats,
         r: Floats,
@@ -182,8 +113,6 @@ class Joint(Frailty):
         copies: Floats,
         along: Floats | None = None,
     ) -> tuple[FrailtyTerms, Floats]:
-        """Return the terms of subjects with these case weights, and each one's own score."""
-        r = np.where(r < _NO_HAZARD, 0.0, r)
         if isinstance(self.family, Drift):
             summer = partial(_drifting, theta[0])
             return self.family.summed(n, r, theta[1:], counts, copies, along, summer)
@@ -195,21 +124,6 @@ class Joint(Frailty):
         if self.family.parameter_is_variance and theta[1] < _LEAST_VARIANCE:
             pairs = _near_no_variance(pairs, seen, copies, theta[1])
         return _by_slot(pairs, which, r > 0), pairs.scores.T
-
-
-def family_of(frailty: Frailty) -> Frailty:
-    """Return the family of the frailty itself, whether or not it drives death."""
-    return frailty.family if isinstance(frailty, Joint) else frailty
-
-
-def of_events(frailty: Frailty, theta: Floats) -> tuple[Frailty, Floats]:
-    """Return that family with its parameters, which leave out any power."""
-    return (frailty.family, theta[1:]) if isinstance(frailty, Joint) else (frailty, theta)
-
-
-def in_place_of(frailty: Frailty, family: Frailty) -> Frailty:
-    """Return another family, which drives death too if the present one does."""
-    return replace(frailty, family=family) if isinstance(frailty, Joint) else family
 
 
 @dataclass(frozen=True)
