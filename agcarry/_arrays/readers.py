@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.builder import Covariates, Intervals, Labels, encode
+from agcarry._arrays.causes import OF_OTHERS
 from agcarry._arrays.death import PARTS, stacked
 from agcarry._arrays.expansion import Expansion, windowed
 from agcarry._arrays.fingerprint import RowFingerprint
@@ -111,7 +112,18 @@ class RowReader(Record):
             absent = list(lacking(data._timeline, self.covariates).values())
             return self.of_timeline(data._timeline, self.labels.sampling, absent)
         frame = complete_rows(self._table(data), self.names.id_col, _needed(self.labels))
-        return self._of_table(frame, self.labels.sampling)
+        return self._of_table(frame, self.labels.sampling, self._others(frame))
+
+    def _others(self, frame: pd.DataFrame) -> Floats | None:
+        """Read the events that the outcome leaves out from the transformer's rows, if need be."""
+        if not (self.expansion and self.expansion.causes):
+            return None
+        windows = self.expansion.other_windows
+        names = [name.removesuffix(OF_OTHERS) for name in (windows.names if windows else ())]
+        if not {"event_type", "event", *names} <= {*frame.columns}:
+            raise TypeError("This fit uses the other types of event too. Give it the History.")
+        others = frame["event_type"].notna() & (frame["event"] == 0)
+        return np.column_stack([others, frame[names]]).astype(float)
 
     def new_rows(self, data: Any) -> GivenRows:
         """Read other subjects, who need no clusters."""
@@ -123,12 +135,15 @@ class RowReader(Record):
     def _table(self, data: Any) -> pd.DataFrame:
         own = self.expansion or Expansion()
         in_tables = all(isinstance(term, Windows | PriorEvents) for term in own.terms)
-        if own.step or own.index_events or own.causes or own != own.unselected() or not in_tables:
+        if own.step or own.index_events or own != own.unselected() or not in_tables:
             raise TypeError("This fit cut its own rows, which a table lacks. Give a History.")
         return as_frame(data, what="rows")
 
-    def _of_table(self, frame: pd.DataFrame, sampling: Sampling) -> GivenRows:
+    def _of_table(
+        self, frame: pd.DataFrame, sampling: Sampling, others: Floats | None = None
+    ) -> GivenRows:
         intervals = table_intervals(frame, self.names, self.counts)
+        intervals = replace(intervals, rows=replace(intervals.rows, others=others))
         order = np.arange(len(frame)) if intervals.order is None else intervals.order
         (rows, parent), returned = (
             self._encoded(intervals, sampling),

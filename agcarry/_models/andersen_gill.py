@@ -15,14 +15,15 @@ from agcarry._arrays.windows import optional_windows
 from agcarry._core.estimate import Estimate
 from agcarry._core.partitions import InProcess, Partitions
 from agcarry._dask.detect import is_dask_history
-from agcarry._errors import check_choice, naming, option
+from agcarry._errors import StatisticalWarning, check_choice, naming, option, warn
 from agcarry._files.progress import shows_progress
-from agcarry._fits.cohort import RowTable
+from agcarry._fits.cohort import OTHER_TYPES, RowTable
 from agcarry._fits.description import Description
 from agcarry._fits.fit import Fit, fit_model
 from agcarry._fits.missing import drop_missing
 from agcarry._fits.options import refuse_threads, thread_count
 from agcarry._history.history import History
+from agcarry._history.read_back import is_expanded
 from agcarry._history.units import in_units
 from agcarry._inference import held_out
 from agcarry._models.base import OnStudyClock
@@ -224,6 +225,8 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
             model = replace(model, formula=names.default_formula(list(table.columns), groups))
         wanted = [*formula_variables(model.formula, table.columns), *groups]
         refuse_outcomes(table, names, wanted)
+        if model.frailty.size and isinstance(table, pd.DataFrame):
+            _warn_of_other_types(table, names)
         table, dropped = drop_missing(table, on_missing, model.formula, groups, names.id_col)
         parts: Partitions
         if is_dask(rows):
@@ -294,6 +297,17 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         assert isinstance(reader, RowReader)
         given = reader.new_rows(rows)
         return held_out.score(estimate, reader.labels, given, scoring_method, by_subject)
+
+
+def _warn_of_other_types(table: pd.DataFrame, names: RowColumns) -> None:
+    """The transformer's rows name the type of an event even where its outcome leaves that out."""
+    if not (is_expanded(table) and {"event_type", names.event_col} <= {*table.columns}):
+        return
+    if (table["event_type"].notna() & (table[names.event_col] == 0)).any():
+        warn(
+            f"{OTHER_TYPES} Fit the History itself, with " + naming("{delta} and {outcome}."),
+            StatisticalWarning,
+        )
 
 
 def _refuse_without_history(model: Description) -> None:

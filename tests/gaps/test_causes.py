@@ -192,6 +192,9 @@ def test_a_fit_reports_and_checks_the_outcome_alone(typed, fit):
         assert table["observed"].sum() == fit.n_events_
         assert table["expected"].sum() == pytest.approx(fit.n_events_)
     assert fit.compute_residuals(typed, "score").sum().abs().max() < 1e-5
+    rows = ac.CountingProcessTransformer(20, outcome="a").fit_transform(typed)
+    assert_allclose(*(fit.compute_residuals(data, "martingale") for data in (rows, typed)))
+    assert fit.score(rows) == pytest.approx(fit.score(typed))
     assert len(fit.compute_residuals(typed, "schoenfeld")) == fit.n_events_
     influence = fit.compute_residuals(typed, "delta_beta")
     assert_allclose(np.sqrt((influence**2).sum()), fit.standard_errors_, rtol=0.2)

@@ -73,11 +73,11 @@ def test_the_clock_restarts_on_return_and_runs_through_absences():
 
 
 def test_it_is_the_andersen_gill_fit_of_rows_made_by_hand():
-    """Cause-specific, with the previous cause and gap as covariates and a frailty."""
+    """With the previous cause and gap as covariates, and a frailty."""
     table = truth.simulate_shunts()
     before = table.groupby("id")[["days", "cause"]].shift()
     rows = table.assign(
-        event=table["cause"] == "infection",
+        event=table["failed"],
         gap=table["shunt"].clip(upper=4),
         length=before["days"].fillna(0),
         after=before["cause"].fillna("infection"),
@@ -87,9 +87,7 @@ def test_it_is_the_andersen_gill_fit_of_rows_made_by_hand():
     rows["stop"] = rows["start"] + rows["days"]
     by_hand = ac.AndersenGillFitter().fit(rows, "infant + after + length")
     fit = ac.GapTimeFitter().fit(
-        shunts(table.query("shunt <= 4")),
-        "infant + previous_type + previous_gap",
-        outcome="infection",
+        shunts(table.query("shunt <= 4")), "infant + previous_type + previous_gap"
     )
     assert fit.frailty_variance_ == pytest.approx(by_hand.frailty_variance_, rel=1e-6)
     np.testing.assert_allclose(fit.summary.iloc[:, :3], by_hand.summary.iloc[:, :3], rtol=1e-6)

@@ -162,10 +162,13 @@ def test_types_have_windows_of_their_own():
 
 def test_other_types_reveal_a_frailty_that_the_outcome_alone_does_not():
     history = ac.simulate(6000, types={"a": 0.5, "b": 0.5}, frailty_variance=1, seed=4)
-    with pytest.warns(ac.StatisticalWarning, match="other types.*frailty='fixed'"):
-        random = ac.carryover_test(history, 20, by_type=True, outcome="b")
+    random = ac.carryover_test(history, 20, by_type=True, outcome="b")
+    rows = ac.CountingProcessTransformer(20, by_type=True, outcome="b").fit_transform(history)
+    with pytest.warns(ac.StatisticalWarning, match="other types.*Fit the History itself"):
+        alone = ac.AndersenGillFitter().fit(rows)
     fixed = ac.carryover_test(history, 20, by_type=True, outcome="b", frailty="fixed")
-    assert abs(fixed.z["carryover_a"]) < 2.5 < 5 < random.z["carryover_a"]
+    assert max(abs(test.z["carryover_a"]) for test in (fixed, random)) < 2.5
+    assert alone.summary.loc["carryover_a", "z"] > 5
     both = ac.carryover_test(history, 20, outcome=["a", "b"])
     assert both.z == ac.carryover_test(history, 20).z
 

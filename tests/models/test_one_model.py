@@ -65,8 +65,9 @@ def fit(history):
 def test_a_history_gives_the_fit_of_its_rows(formula, options):
     history = ac.simulate(200, seed=1, types={"a": 0.5, "b": 0.5}, **TRUTH)
     rows = ac.CountingProcessTransformer(**options).fit_transform(history)
-    want = ac.AndersenGillFitter().fit(rows, formula)
-    found = ac.AndersenGillFitter().fit(history, formula, **options)
+    frailty = None if "outcome" in options else "gamma"  # rows lack the other types of event
+    want = ac.AndersenGillFitter(frailty=frailty).fit(rows, formula)
+    found = ac.AndersenGillFitter(frailty=frailty).fit(history, formula, **options)
     pd.testing.assert_frame_equal(found.summary, want.summary, rtol=1e-8)
     assert found.n_rows_ == want.n_rows_
     assert found.score(history) == pytest.approx(want.score(rows))

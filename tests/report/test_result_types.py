@@ -75,8 +75,8 @@ def test_a_gap_table(history):
     unset = dict.fromkeys(["by", "width", "until", "formula", "frailty", "outcome"])
     unset |= dict.fromkeys(["weights_col", "cluster_col", "reference"])
     model = {"method": "piecewise", "pool_from": 2, "ties": "breslow", "first_from": "entry"}
-    model |= {"alpha": 0.05, "robust": False, "separate": False}
-    (gaps,) = gap_report(history, breaks=[0, 30, 90], layout="long", compare=[14], **unset, **model)
+    model |= {"alpha": 0.05, "robust": False, "separate": False, "by_cause": False}
+    (gaps,) = gap_report(history, breaks=[0, 30, 90], compare=[14], **unset, **model)
     check(gaps, results.GapResult)
     check(gaps["table"].to_dict("records"), list[results.GapLine])
     check(gaps["comparison"].to_dict("records"), list[results.ComparisonLine])
