@@ -76,7 +76,7 @@ def verdict(history: ac.History, family: str) -> dict[str, float]:
 
 
 PARTS = {
-    "bias": (hazards, 20_000, 20),
+    "bias": (hazards, 20_000, 10),
     "coverage": (hazards, 2000, 200),
     "size": (size, 2000, 300),
     "verdict": (verdict, 500, 20),

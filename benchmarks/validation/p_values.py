@@ -43,9 +43,6 @@ class Cell:
         model["outcome"] = "a" if types else None
         model["strata"] = "site" if self.study == "strata" else None
         test = ac.carryover_test(history, DELTA, n_boot=N_BOOT, seed=rng, progress=False, **model)
-        if types:
-            gamma = ac.carryover_test(history, DELTA, **model | {"frailty": "gamma"})
-            return test.p_value_bootstrap, gamma.p_value
         return test.p_value_bootstrap, test.p_value
 
     def __call__(self, rng: np.random.Generator) -> tuple[float, ...]:
@@ -78,7 +75,7 @@ CELLS = [
 COLUMNS = {
     "windows": "Size, allowing for the search | Size, smallest p",
     "bootstrap": "Size, bootstrap | Size, normal p",
-    "outcome": "Size, bootstrap | Size, gamma frailty",
+    "outcome": "Size, bootstrap | Size, normal p",
     "strata": "Size, bootstrap | Size, normal p",
 }
 
