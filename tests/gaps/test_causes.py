@@ -78,6 +78,13 @@ def test_the_derivatives_are_those_of_the_value(family, own, cells):
     assert_allclose(weights @ frailty.subject_scores(n, r, theta, counts), at.score, **close)
 
 
+def test_one_common_gamma_is_its_closed_form_however_many_the_other_events():
+    n, r = np.array([0.0, 300, 2, 1]), np.array([0.01, 3, 1, 1])
+    joint = Causes.of(Gamma()).family.by_slot(n, r, np.array([1.0, 0.8]), np.array([2, 2]))
+    pooled = Gamma().log_marginal(np.array([300.0, 3]), np.array([3.01, 2]), np.array([0.8]))
+    assert joint.value == pytest.approx(pooled.sum(), abs=1e-8)
+
+
 def by_nodes(counts, rates, phi, power):
     """Return the gamma's nodes, and each kind's log likelihood on them."""
     u = np.linspace(-45, 4.5, 900)

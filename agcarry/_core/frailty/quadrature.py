@@ -88,7 +88,8 @@ def _nodes(density: _Density, power: float, seen: Totals) -> tuple[Floats, Float
     spread = min(k**-0.5, 0.3)
     low, high = end(near_mode.min(), -8 * spread), end(near_mode.max(), 4 * spread)
     # The curvature at the sharpest mode bounds the step, as does the fall of exp(-v^power).
-    sharpest = k + seen.events.max() * max(power, 1.0) + power**2 * (1 + min(seen.hazard.max(), 9))
+    second = max(1 + min(seen.hazard.max(), 9), seen.deaths.max())  # other causes can recur
+    sharpest = k + seen.events.max() * max(power, 1.0) + power**2 * second
     step = (sharpest / 0.7 + (max(size, 1.0) / _WALL) ** 2) ** -0.5
     # Under a negative power that fall is in the left tail, so the steps there stay short enough.
     widest = min(_WALL / (step * size), 1e3) if power < 0 else 1e3
