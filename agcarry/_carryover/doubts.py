@@ -4,10 +4,12 @@ from agcarry._carryover.null_fit import NullFit
 from agcarry._carryover.specification import Specification
 from agcarry._core.estimate import Estimate
 from agcarry._core.frailty.parametric import Gamma
+from agcarry._core.frailty.wrapped import family_of
 from agcarry._core.likelihood import Counts, Likelihood
 from agcarry._core.score import FEW_EVENTS, Score
 from agcarry._core.solver import maximise
 from agcarry._errors import Message, StatisticalWarning, counted, naming, warn
+from agcarry._fits.cause_estimate import CauseEstimate
 from agcarry._fits.cohort import OTHER_TYPES, Cohort
 from agcarry._fits.description import Description
 from agcarry._inference import model_tests
@@ -111,6 +113,8 @@ def warn_of_heterogeneity(test: Specification, likelihood: Likelihood) -> None:
 
 def misfits(fit: Estimate) -> bool:
     """Say whether the quick check rejects a gamma frailty."""
+    if isinstance(fit, CauseEstimate) and isinstance(family_of(fit.frailty), Gamma):
+        fit = fit.alone()
     return isinstance(fit.frailty, Gamma) and gamma_misfit(fit) < _MISFIT_LEVEL
 
 

@@ -251,6 +251,13 @@ def test_the_table_and_the_curve_learn_from_the_others_too(typed):
     assert list(curve.covariates.index) == ["x"]
 
 
+def test_a_gamma_that_does_not_fit_still_warns():
+    heavy = {"risk_groups": [(0.03, 10), (0.97, 0.72)], "frailty_variance": 0.1, "rate": 4 / 365}
+    test = ac.carryover_test(ac.simulate(600, types={"a": 1, "b": 1}, **heavy, seed=1), outcome="a")
+    with pytest.warns(ac.StatisticalWarning, match="a gamma frailty does not describe"):
+        assert 0 < test.p_value < 1
+
+
 def test_dask_gives_the_same(typed):
     dask = pytest.importorskip("dask")
     rows = ac.CountingProcessTransformer(20).fit_transform(typed)
