@@ -14,6 +14,7 @@ def run(script, *arguments):
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
 def test_fitting_benchmarks():
     output = run("run.py", "--smoke", "gamma", "rows", "scale", "table", "categories")

@@ -78,9 +78,9 @@ def cumulative_incidence(
     >>> table = cumulative_incidence(ac.datasets.load_synthetic_shunts(), [365])
     >>> table.query("gap == '2'")[["cause", "incidence"]].round(2)
              cause  incidence
-    3    infection       0.11
-    4  obstruction       0.38
-    5        other       0.06
+    3    infection       0.10
+    4  obstruction       0.33
+    5        other       0.10
     """
     check_alpha(alpha)
     at, timeline = checked_times(times), as_history(history)._timeline

@@ -167,9 +167,10 @@ def test_a_date_falls_on_each_subjects_own_clock():
 def test_windows_by_type_and_an_outcome():
     history = ac.datasets.load_synthetic_admissions()
     transformer = ac.CountingProcessTransformer(30, by_type=True, outcome="cardiac")
-    fit = ac.AndersenGillFitter(baseline="constant").fit(
-        transformer.fit_transform(history), "carryover_infection + carryover_cardiac"
-    )
+    with pytest.warns(ac.StatisticalWarning, match="Events of the other types"):
+        fit = ac.AndersenGillFitter(baseline="constant").fit(
+            transformer.fit_transform(history), "carryover_infection + carryover_cardiac"
+        )
     table = fit.predict_event_probability(history, 10, transformer=transformer)
     assert_allclose(table.loc[fit.frailties_.index, "frailty"], fit.frailties_)
     one = pd.DataFrame({"id": [1], "onset": 50, "type": "infection", "entry": 0, "exit": 55})

@@ -137,6 +137,7 @@ def test_compiled_loops_runs_and_a_sampled_start_give_the_plain_table(mixed, mon
     assert_allclose(one["z"], want["z"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_dask_draws_the_same_sample(mixed, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
     monkeypatch.setattr(sample_start, "FEWEST_ROWS", 0)

@@ -45,6 +45,7 @@ def test_the_command_says_so(data_dir):
     assert "3.27 times" in " ".join(result.stdout.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "window"),
     [

@@ -95,6 +95,7 @@ def test_a_short_study_of_the_size():
     assert sum(STUDY["size"]("default", seed)["size"] for seed in range(30)) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cohort", "options"),
     [

@@ -48,6 +48,7 @@ def data_set(intervals, tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_commands_read_and_write_data_sets(cluster, data_set, intervals, tmp_path):
     there, out = ("--scheduler", cluster.scheduler_address), tmp_path / "rows.parquet"
     counts = answer("expand", data_set, "--delta", 14, "-o", out, *there)

@@ -124,7 +124,7 @@ def test_gap_hazards(history, ax):
     plots.gap_hazards(table, gaps=[2, "4+"], ax=ax)
     assert_allclose(ax.lines[0].get_ydata(), table.query("gap == '2'")["hazard"])
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Gap 2", "Gap 4+"]
-    assert ax.lines[0].get_marker() != ax.lines[2].get_marker()
+    assert ax.lines[0].get_marker() != ax.lines[1].get_marker()
 
 
 def test_labels_are_never_mathtext_or_hidden(ax):

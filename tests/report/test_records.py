@@ -254,7 +254,7 @@ class TestRealStudies:
         with pytest.warns(ac.StatisticalWarning, match="default of 30 in the unit of the times"):
             ac.JointFrailtyFitter().fit(history)
         with pytest.warns(ac.StatisticalWarning, match="delta is a duration"):
-            ac.AndersenGillFitter().fit(history, delta=pd.Timedelta(days=30))
+            ac.AndersenGillFitter().fit(history, delta=pd.Timedelta(30, "D"))
         flags = ["--id", "patid", "--time", "time", "--event", "status", "--event-values", "2"]
         path = str(data_dir / "studies/hfaction_cpx9.rda")
         result = CliRunner().invoke(main, ["fit", path, *flags, "--death-values", "1"])

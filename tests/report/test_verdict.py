@@ -193,6 +193,7 @@ class TestNoFinding:
         self.check(test, table, "so many strata")
 
 
+@pytest.mark.slow
 def test_the_public_export_with_routine_visits(data_dir):
     def run(*more):
         arguments = [str(data_dir / "ehr/synthea"), "--from", "2014-01-01", "--to", "2023-10-01"]

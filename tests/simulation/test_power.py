@@ -72,6 +72,7 @@ def test_the_search_finds_the_size_on_a_known_power_curve(needed):
         _search(curve, 0.9, 0.025, 1000, needed // 2)
 
 
+@pytest.mark.slow
 def test_the_size_found_has_about_the_power_wanted():
     result = ac.power(**EFFECT, baseline="constant", n_sim=60, seed=1)
     assert abs(result.power - 0.8) < 0.17

@@ -42,6 +42,7 @@ def test_the_batched_tables_compute_the_public_test(tables, frailty):
     np.testing.assert_allclose(scenario.statistics(history)[1], public, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "frailty"), [(1, "fixed"), (3, "gamma")])
 def test_the_last_row_of_tables_1_and_3(tables, number, frailty):
     z = tables["Study"](n_null=400).run(tables["Scenario"](100, 10, 0.3, frailty, tables["SHORT"]))
@@ -50,6 +51,7 @@ def test_the_last_row_of_tables_1_and_3(tables, number, frailty):
     assert np.quantile(z[:, 2], 0.95) == pytest.approx(tables["printed"](number)[-1, 0], abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_cell_of_table_4(tables):
     null = tables["Scenario"](40, 5, 0.3, "gamma", tables["SHORT"])
     power = tables["Study"](300, 150).power(null, 0.0513, 1.0, 2, "S²")

@@ -88,6 +88,7 @@ def test_stored_tests_hold_the_fit_of_each_line(folder):
     assert now == pytest.approx(list(stored), abs=allowed)
 
 
+@pytest.mark.slow
 def test_old_pickles_can_be_pickled_again(folder):
     for name, data in pickle.loads(unpacked(folder / "pickles.gz")).items():
         assert_same_answers(folder, name, pickle.loads(pickle.dumps(pickle.loads(data))))
