@@ -47,7 +47,9 @@ def _connect(address: str) -> Iterator[None]:
     from distributed import Client
     from joblib import parallel_config
 
-    local = {"host": "127.0.0.1", "dashboard_address": None}
+    # Even without a dashboard the scheduler serves HTTP, by default on a fixed and public port.
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    local = {"host": "127.0.0.1", **quiet}
     client = Client(**local) if address == "local" else Client(address)
     with client, parallel_config(backend="dask", n_jobs=-1):
         yield

@@ -153,6 +153,7 @@ def test_the_failure_of_dask_workers_is_told_to_the_client_once(monkeypatch):
 
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # for the worker, since numba is loaded here
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
     with distributed.Client(n_workers=1, threads_per_worker=1, **local):
         monkeypatch.delenv("NUMBA_DISABLE_JIT")
         parts = OnCluster.of([1, 2])
