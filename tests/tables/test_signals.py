@@ -16,13 +16,15 @@ TRIAL = Path(__file__).parents[2] / "datasets" / "synthetic_trial.csv"
 
 # The command writes its rows, says so, and then waits with the part file still in place.
 PAUSED = """
-import signal, sys
+import select, signal, sys
 {imports}
 
 def paused(*args, **options):
     write(*args, **options)
     print("written", flush=True)
-    sys.stdin.read()
+    # A signal that comes just before a blocking read would wait for that to end.
+    while not select.select([sys.stdin], [], [], 0.05)[0]:
+        pass
 
 if __name__ == "__main__":
     from agcarry._cli.main import main
