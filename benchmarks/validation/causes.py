@@ -79,7 +79,7 @@ PARTS = {
     "bias": (hazards, 20_000, 10),
     "coverage": (hazards, 2000, 200),
     "size": (size, 2000, 300),
-    "verdict": (verdict, 500, 60),
+    "verdict": (verdict, 500, 20),
 }
 
 
