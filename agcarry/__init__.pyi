@@ -23,11 +23,15 @@ from ._models.andersen_gill import AndersenGillFitter as AndersenGillFitter
 from ._models.compare import compare_models as compare_models
 from ._models.gap_table import gap_hazard_table as gap_hazard_table
 from ._models.gap_time import GapTimeFitter as GapTimeFitter
+from ._models.ghosh_lin import GhoshLinFitter as GhoshLinFitter
 from ._models.incidence import cumulative_incidence as cumulative_incidence
 from ._models.joint import JointFrailtyFitter as JointFrailtyFitter
 from ._models.mean_function import mean_function as mean_function
 from ._models.transformer import CountingProcessTransformer as CountingProcessTransformer
 from ._simulation.cohort import SimulatedHistory as SimulatedHistory
 from ._simulation.cohort import simulate as simulate
+from ._study.description import describe as describe
+from ._study.effects import treatment_effects as treatment_effects
+from ._study.imputations import pool as pool
 from ._tables.read import read_table as read_table
 from ._version import __version__ as __version__

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agcarry._arrays.expansion import Expansion
+from agcarry._arrays.expansion import WhileObserved
 from agcarry._arrays.terms import Facts, OfSegments
 from agcarry._core.counts import Counts
 from agcarry._core.problem import RiskRows, joined
@@ -31,14 +31,11 @@ class OutOfRisk(OfSegments):
         return [1 - timeline.segments.at_risk]
 
 
-class UntilDeath(Expansion):
-    """Rows for all the time under observation, in or out of risk, whose event is death."""
+class UntilDeath(WhileObserved):
+    """Rows whose event is death."""
 
     def prepared(self, timeline: Timeline) -> Timeline:
         return until_death(timeline)
-
-    def followed(self, timeline: Timeline) -> Bools:
-        return timeline.segments.observed
 
     def _endings(self, timeline: Timeline) -> tuple[Bools, Ints | None]:
         subject = timeline.segments.subject

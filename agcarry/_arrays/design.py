@@ -88,6 +88,17 @@ class Design(Record):
         terms, position = {name: [name] for name in self.plain} | self.made, count()
         return {term: [next(position) for _ in names] for term, names in terms.items()}
 
+    @property
+    def reference_levels(self) -> dict[str, str]:
+        """Give the level that has no coefficient, for each term that is one categorical factor."""
+        found = {}
+        for term, names in self.made.items():
+            levels = self.coded.get(term) or self.levels.get(term, [])
+            left = [str(level) for level in levels if f"{term}[T.{level}]" not in names]
+            if len(left) == 1 and len(levels) == len(names) + 1:
+                found[term] = left[0]
+        return found
+
     def categories(self, name: str) -> list[Any]:
         """Return the levels of a variable that is text, a Categorical or in ``C(...)``, or none."""
         if name in self.levels:

@@ -11,7 +11,7 @@ from agcarry._arrays.builder import Intervals
 from agcarry._arrays.calendar import CELL, Calendar
 from agcarry._arrays.causes import OtherWindows, other_counts
 from agcarry._arrays.pieces import Pieces
-from agcarry._arrays.terms import PriorEvents, Term, prior_events, with_values
+from agcarry._arrays.terms import ON_REQUEST, PriorEvents, Term, prior_events, with_values
 from agcarry._arrays.window_limits import check_fit, check_table
 from agcarry._arrays.windows import Windows, outcome_counts, outcome_events, without_events
 from agcarry._core.problem import RiskRows, joined
@@ -54,11 +54,9 @@ class Expansion(Record):
         return [name for term in self.needing(PriorEvents.names).terms for name in term.names]
 
     def needing(self, wanted: Sequence[Any], covariates: Any = ()) -> Self:
-        """Add the count of earlier events, if that is wanted and no covariate has its name."""
-        needed = any(name in wanted and name not in covariates for name in PriorEvents.names)
-        if not needed or self.term(PriorEvents):
-            return self
-        return replace(self, terms=(*self.terms, PriorEvents()))
+        """Add the terms that come on request, if they are wanted and no covariate has the name."""
+        asked = (t for t in ON_REQUEST if t.names[0] in wanted and t.names[0] not in covariates)
+        return replace(self, terms=(*self.terms, *(t for t in asked if not self.term(type(t)))))
 
     def own_columns(self, types: tuple[str, ...]) -> list[str]:
         """Name the columns of ``table`` that come before the covariates."""
@@ -183,6 +181,13 @@ class Expansion(Record):
         if timeline.types:
             columns["event_type"] = _event_types(timeline, pieces)
         return pd.DataFrame(columns, copy=False)
+
+
+class WhileObserved(Expansion):
+    """Rows for all the time under observation, in or out of risk."""
+
+    def followed(self, timeline: Timeline) -> Bools:
+        return timeline.segments.observed
 
 
 def windowed(windows: Windows | None, outcome: Any, types: tuple[str, ...] | None) -> Expansion:

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from agcarry._arrays.pieces import Cuts, Pieces, split
 from agcarry._core.problem import RiskRows
 from agcarry._core.score import AddedTerms
+from agcarry._errors import DataError, naming
 from agcarry._history.ordering import firsts, run_starts
 from agcarry._history.timeline import Timeline
 from agcarry._stored import Record
@@ -117,6 +120,51 @@ def prior_events(timeline: Timeline) -> Ints:
     before: Ints = np.cumsum(events) - events
     return before - before[run_starts(firsts(segments.subject))]
 
+
+def _last_stay(timeline: Timeline) -> Ints:
+    """Find each segment's latest episode that is over, or -1. A running one has no length yet."""
+    segments, episodes = timeline.segments, timeline.episodes
+    returned = np.append(episodes.returned, -np.inf)[segments.episode]
+    last = segments.episode - (returned > segments.start + timeline.tolerance)
+    return np.where(np.append(episodes.subject, -1)[last] == segments.subject, last, -1)
+
+
+class LastLength(OfSegments):
+    """The time from the last episode's onset to its resolution. It is 0 before the first."""
+
+    names = ("last_length",)
+    known_in_advance = False
+
+    def facts(self, timeline: Timeline) -> Facts:
+        lengths = timeline.episodes.resolved - timeline.episodes.onset
+        if not lengths.any():
+            raise DataError(
+                "'last_length' needs episodes that last, and these all end as they begin. "
+                + naming("Give their ends with {resolved_col}, or leave it out.")
+            )
+        return [np.append(lengths, 0.0)[_last_stay(timeline)]]
+
+
+class LastType(OfSegments):
+    """The last episode's type. Before the first it is a level of its own, which comes last."""
+
+    names = ("last_type",)
+    known_in_advance = False
+
+    def facts(self, timeline: Timeline) -> Sequence[Any]:
+        if not timeline.types:
+            raise DataError(
+                "'last_type' needs types of event, and these have none. "
+                + naming("Give them with {type_col}, or leave it out.")
+            )
+        levels = pd.Index([*timeline.types, "no episode yet"]).unique()
+        codes = np.append(timeline.episodes.type, levels.get_loc("no episode yet"))
+        return [pd.Categorical.from_codes(codes[_last_stay(timeline)], levels)]
+
+
+# Any formula for a History can name these, unless a covariate has the same name.
+ON_REQUEST = (PriorEvents(), LastLength(), LastType())
+REQUESTED = tuple(name for term in ON_REQUEST for name in term.names)
 
 CLOCK = "`t`"  # a table's column of times for tt(), under a name that no formula can use
 

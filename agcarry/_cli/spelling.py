@@ -15,6 +15,7 @@ _FORMULA_NAME = re.compile(
 # The arguments whose option has another name.
 _CALLED = {"deltas": "delta", "types": "event_type"}
 _WORKED_OUT = {"carryover", "n_prior", "previous_gap", "log_previous_gap", "previous_type"}
+_WORKED_OUT |= {"last_length", "last_type"}
 
 
 def flags_of(command: click.Command | None = None) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Limits on input, far above what real exports need. docs/files.md states them."""
+"""Limits on input, far above what real exports need. docs/data.md states them."""
 
 from pathlib import Path
 

@@ -18,7 +18,7 @@ from agcarry._arrays.gaps import gap_rows
 from agcarry._arrays.over_time import build_over_time
 from agcarry._arrays.readers import GapReader, Reader, RowReader
 from agcarry._arrays.row_ends import check_row_ends
-from agcarry._arrays.terms import Term
+from agcarry._arrays.terms import REQUESTED, Term
 from agcarry._arrays.window_limits import check_fit
 from agcarry._core.baseline import Baseline
 from agcarry._core.frailty import Frailty
@@ -148,7 +148,7 @@ def _built(
 ) -> tuple[Partitions, RowReader]:
     """Apply a formula and strata as they were ``asked`` for, or ``like`` an earlier fit's."""
     (formula, strata), sampling = asked, model.sampling
-    known, first = [*cohort.covariates, *expansion.names], own
+    known, first = [*cohort.covariates, *expansion.names, *REQUESTED], own
     if named := [name for name in own if mentions(formula, [name])]:
         formula = with_terms([n if n.isidentifier() else f"`{n}`" for n in named], formula)
         kept = read_terms(formula, known)

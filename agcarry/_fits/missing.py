@@ -7,6 +7,7 @@ import pandas as pd
 
 from agcarry._arrays.formula import formula_columns
 from agcarry._arrays.missing import lacking, missing_in_rows
+from agcarry._arrays.terms import REQUESTED
 from agcarry._dask.detect import is_dask, is_dask_history
 from agcarry._errors import DataError, caution, check_choice, counted, first_few, quoted
 from agcarry._history.history import History
@@ -42,7 +43,7 @@ def drop_missing(
     if not built and not is_dask(data):
         data = as_frame(data, what="rows")
     known = data._timeline.covariates.columns if built else data.columns
-    columns = [*formula_columns(formula, [*known, "n_prior"]), *others, *always]
+    columns = [*formula_columns(formula, [*known, *REQUESTED]), *others, *always]
     columns = [name for name in dict.fromkeys(columns) if name is not None and name in known]
     if isinstance(data, History):
         return _from_history(data, columns, always)

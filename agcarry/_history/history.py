@@ -27,9 +27,10 @@ from agcarry._history.labels import match_ids
 from agcarry._history.layouts import EpisodeColumns
 from agcarry._history.plan import make_plan
 from agcarry._history.status import Status
+from agcarry._history.subjects import chosen_subjects, subject_table
 from agcarry._history.subset import select_subjects, subject_groups
 from agcarry._history.timeline import Timeline
-from agcarry._history.units import in_units
+from agcarry._history.units import in_units, with_unit
 from agcarry._output.html import as_html
 from agcarry._stored import Stored
 from agcarry._tables.columns import as_frame
@@ -528,7 +529,68 @@ class History(Stored):
         )
         if earlier := sum(other.table.startswith(ledger.table) for other in self._ledgers):
             ledger = ledger.renamed(f"{ledger.table} {earlier + 1}")
-        return self._from_timeline(timeline, [*self._ledgers, ledger])
+        return self._derived(timeline, [*self._ledgers, ledger])
+
+    def with_unit(self, unit: str) -> Self:
+        """Return a History whose unit of time has a name, for summaries, tables and axes.
+
+        Parameters
+        ----------
+        unit : str
+            A plural such as ``"months"``. Nothing is converted. Dates are always in days.
+
+        Returns
+        -------
+        History
+            A new one.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"id": [1], "start": 0, "stop": 30, "event": 1})
+        >>> History.from_intervals(rows).with_unit("months")  # doctest: +ELLIPSIS
+        History: 1 subject, 1 event, 30 months at risk...
+        """
+        return self._derived(with_unit(self._timeline, unit), self._ledgers)
+
+    def subset(self, where: Any = None, *, ids: Any = None) -> Self:
+        """Return the History of some of the subjects.
+
+        Parameters
+        ----------
+        where : str, dict or booleans, optional
+            A condition on the columns of :attr:`subjects`, as ``"age >= 65 and sex == 'female'"``;
+            the values to keep, as ``{"stage": ["C", "D"]}``; or a flag for each subject. A
+            condition on events or death picks subjects by their outcome, which biases any model.
+        ids : list, optional
+            Keep only these subjects.
+
+        Returns
+        -------
+        History
+            A new one, whose ``audit`` lists the records of the others as excluded.
+
+        Examples
+        --------
+        >>> import agcarry as ac
+        >>> ac.datasets.load_synthetic_trial().subset("id <= 100").n_subjects
+        100
+        """
+        keep = chosen_subjects(self._timeline, where, ids)
+        return self._excluding(~keep, "the subject is not in the subset")
+
+    def _derived(self, timeline: Timeline, ledgers: Sequence[Ledger]) -> Self:
+        """Return a History of all of its subjects, or some."""
+        return self._from_timeline(timeline, ledgers)
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """A line for each subject, by id.
+
+        It has their ``entry`` and ``exit``, whether they ``died``, their ``events`` and
+        ``time_at_risk``, and their covariates at entry. With dates, ``origin`` is that of time 0.
+        """
+        return subject_table(self._timeline)
 
     @property
     def n_subjects(self) -> int:
@@ -539,6 +601,11 @@ class History(Stored):
     def n_events(self) -> int:
         """The number of counted events."""
         return int(self._timeline.event_counts().sum())
+
+    @property
+    def n_deaths(self) -> int:
+        """The number of subjects whose follow-up ended in death."""
+        return int(self._timeline.subjects.died.sum())
 
     @cached_property
     def time_at_risk(self) -> float:
@@ -576,9 +643,9 @@ class History(Stored):
         ids = self._timeline.subjects.ids[drop]
         theirs = [match_ids(ledger.ids, ids) >= 0 for ledger in self._ledgers]
         ledgers = [one.without(of, reason) for one, of in zip(self._ledgers, theirs, strict=True)]
-        if not any(of.any() for of in theirs):
+        if len(ids) and not any(of.any() for of in theirs):
             ledgers.append(Ledger("subjects", pd.Series(ids), "excluded", reason))
-        return self._from_timeline(select_subjects(self._timeline, ~drop), ledgers)
+        return self._derived(select_subjects(self._timeline, ~drop), ledgers)
 
     def _split(self, by: str) -> dict[Any, Self]:
         """Split by a covariate that is constant within subjects, in the order of its values."""

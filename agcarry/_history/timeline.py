@@ -95,7 +95,7 @@ class Timeline(Record):
     segments: Segments
     covariates: pd.DataFrame  # one row per segment, with a RangeIndex
     types: tuple[str, ...]  # empty without event types
-    unit: str | None  # "days" when the times came from dates
+    unit: str | None  # "days" when the times came from dates, or as the user named it
     tolerance: float  # times this close are equal
     id_name: str = "id"  # what the input called its id column
     dates_shifted: bool = False  # each subject's dates were moved, so they share no calendar
@@ -103,6 +103,11 @@ class Timeline(Record):
     same_time: str = "merge"  # or "count": each companion is one more event
     dropped: tuple[tuple[str, str], ...] = ()  # input columns that are no covariates, and why
     layout: str = ""  # of the input, by which remedies differ: episodes, events, intervals or gaps
+    unit_named: bool = False  # the times were plain numbers, and the user named their unit
+
+    @property
+    def from_dates(self) -> bool:
+        return self.unit is not None and not self.unit_named
 
     def entry_days(self) -> Floats | None:
         """Return each subject's time 0 in days since 1970-01-01; None if unknown or shifted."""

@@ -3,13 +3,16 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from agcarry._core.linear import inverse
 from agcarry._output.blocks import Table
 from agcarry._output.html import as_html
 from agcarry._output.numbers import p_number, p_text
 from agcarry._stored import Stored
+from agcarry._typing import Floats
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,3 +85,11 @@ def chi_square_test(name: str, statistic: float, degrees_of_freedom: int) -> Chi
     statistic = 0.0 if statistic < 0 else float(statistic)  # round-off; a missing one stays
     p_value = float(chdtrc(degrees_of_freedom, statistic))
     return ChiSquareTest(name, statistic, degrees_of_freedom, p_value)
+
+
+def wald_chi_square(coef: Floats, covariance: Floats, n_units: int | None) -> ChiSquareTest:
+    """``n_units`` is the number of subjects or clusters behind a robust covariance."""
+    # The units' scores add up to 0, so they span one direction fewer than there are units.
+    known = np.isfinite(covariance).all() and (n_units is None or len(coef) < n_units)
+    statistic = coef @ inverse(covariance) @ coef if known else np.nan
+    return chi_square_test("Wald test", float(statistic), len(coef))

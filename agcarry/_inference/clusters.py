@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from agcarry._core.counts import Counts
 from agcarry._core.estimate import Estimate
-from agcarry._errors import StatisticalWarning, first_few, naming, warn
+from agcarry._errors import StatisticalWarning, counted, first_few, naming, warn
 
 FEW_CLUSTERS = 20
 # Chance hardly ever puts a robust variance this far below the model's, unless a few clusters hold
@@ -25,18 +26,7 @@ def report_few_clusters(estimate: Estimate) -> None:
             StatisticalWarning,
         )
     elif counts.n_units < FEW_CLUSTERS:
-        remedy = (
-            "Compare them with model-based errors, from a fit with a frailty."
-            if counts.n_clusters is None
-            else naming(
-                "To adjust for so few groups, leave {cluster_col} out and make them strata."
-            )
-        )
-        warn(
-            f"The robust errors rest on only {counts.n_units} {unit}s. With fewer than "
-            f"{FEW_CLUSTERS} they tend to be too small, and so do the p-values. " + remedy,
-            StatisticalWarning,
-        )
+        report_few_units(counts)
     elif len(names := _shrunken(estimate)):
         warn(
             f"The robust error of {first_few(map(repr, names))} is missing, or far below the "
@@ -44,6 +34,22 @@ def report_few_clusters(estimate: Estimate) -> None:
             "term. Do not rely on it: merge rare levels, or leave the term out.",
             StatisticalWarning,
         )
+
+
+def report_few_units(counts: Counts) -> None:
+    if counts.n_units >= FEW_CLUSTERS:
+        return
+    unit, remedy = "subject", "Compare them with model-based errors, from a fit with a frailty."
+    if counts.n_clusters is not None:
+        unit = "cluster"
+        remedy = naming(
+            "To adjust for so few groups, leave {cluster_col} out and make them strata."
+        )
+    warn(
+        f"The robust errors rest on only {counted(counts.n_units, unit)}. With fewer than "
+        f"{FEW_CLUSTERS} they tend to be too small, and so do the p-values. " + remedy,
+        StatisticalWarning,
+    )
 
 
 def _shrunken(estimate: Estimate) -> list[str]:

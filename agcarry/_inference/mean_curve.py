@@ -19,10 +19,74 @@ def mean_curve(
     timeline: Timeline, at: Floats | None, outcome: object, kind: str, sampling: Sampling
 ) -> tuple[pd.DataFrame, int]:
     """Return the table, and the number of independent units behind it."""
-    segments, rows = timeline.segments, _observed(timeline, outcome, sampling)
-    death = (lasts(segments.subject) & timeline.subjects.died[segments.subject])[segments.observed]
+    segments, (rows, death) = timeline.segments, observed_rows(timeline, outcome, sampling)
     exposed = (segments.observed if kind == "observed" else segments.at_risk)[segments.observed]
     return until_ended(rows, death, exposed, at, timeline.subjects.exit.max(), timeline.tolerance)
+
+
+# A row's influence on a curve is a sum of such terms. Each is a function of the step, times a
+# factor that changes at the row's start and at its stop: (the one change, the other, the function).
+_Term = tuple[Any, Any, Floats]
+
+
+class _Steps:
+    """The rate of events among the ``exposed`` rows, and the chance of no ``death`` so far.
+
+    Position 0 stands for the time before any step. A row covers steps low + 1 to high.
+    """
+
+    def __init__(
+        self, rows: RiskRows, death: Bools, exposed: Bools, also: Floats, tolerance: float
+    ) -> None:
+        self._rows, self._death, self._exposed = rows, death, exposed
+        self.weight = np.ones(len(rows.stop)) if rows.weight is None else rows.weight
+        times = np.unique(np.r_[rows.stop[rows.event | death], also])
+        self.times = times[np.diff(times, prepend=-np.inf) > tolerance]
+        self.low, self.high = (
+            self.times.searchsorted(t + tolerance, "right") for t in (rows.start, rows.stop)
+        )
+        self.size = len(self.times) + 1
+        self.n_exposed, self.at_risk = self._present(exposed, self.high)
+        surviving = self._present(np.ones_like(death), self.high - death)[1]
+        self.events, deaths = map(self.total, (rows.weighted_events(), self.weight * death))
+        self._per_death, self._dying = _ratio(1, surviving), _ratio(deaths, surviving + deaths)
+        self._survived = np.cumprod(np.append(1, 1 - self._dying[:-1]))
+
+    def total(self, by_row: np.ndarray) -> Floats:
+        return np.bincount(self.high, by_row, self.size).astype(float)
+
+    def _present(self, flags: Bools, last: Ints) -> tuple[Floats, Floats]:
+        """Count and weigh the rows at each step. With none, round-off must leave no weight."""
+        spans = self.low[flags] + 1, np.maximum(last, self.low)[flags] + 1
+        n = _sum_over_spans(*spans, None, self.size)
+        if self._rows.weight is None:
+            return n, n
+        return n, _sum_over_spans(*spans, self.weight[flags], self.size) * (n > 0)
+
+    def mean_events(self) -> tuple[Floats, list[_Term]]:
+        rate, per_event = _ratio(self.events, self.at_risk), _ratio(self._survived, self.at_risk)
+        expected, exposed, high = np.cumsum(per_event * rate), self._exposed, self.high
+        own = self._rows.n_events() * per_event[high] - exposed * expected[high]
+        mean, terms = self._while_alive(rate, exposed * expected[self.low], own)
+        return mean, [*terms, (exposed, -1.0 * exposed, -expected)]
+
+    def time_alive(self, since: float) -> tuple[Floats, list[_Term]]:
+        """The restricted mean survival time."""
+        return self._while_alive(np.diff(np.r_[since, since, self.times]), 0.0, 0.0)
+
+    def _while_alive(self, gain: Floats, first: Any, last: Any) -> tuple[Floats, list[_Term]]:
+        """Add up what the living gain at each step. ``first`` and ``last`` join the first term.
+
+        Through the deaths, a row's influence on the total at t is a(t) - total(t) b(t), where a
+        and b are sums over its death, less what is expected of it.
+        """
+        total, low, high = np.cumsum(self._survived * gain), self.low, self.high
+        a, b = (np.cumsum(x * self._per_death * self._dying) for x in (total, 1))
+        died = self._death * self._per_death[high]
+        terms = [(first + a[low], last + died * total[high] - a[high], np.ones(self.size))]
+        if self._death.any():
+            terms += [(b[low], died - b[high], -total), (1.0, -1.0, total * b - a)]
+        return total, terms
 
 
 def until_ended(
@@ -32,57 +96,15 @@ def until_ended(
 
     If every event is also such an ending, this is the Aalen-Johansen estimate of its incidence.
     """
-    weight = np.ones(len(rows.stop)) if rows.weight is None else rows.weight
-    # Position 0 stands for the time before any step. A row covers steps low + 1 to high.
-    steps = np.unique(np.r_[rows.stop[rows.event | death], end, [] if at is None else at])
-    steps = steps[np.diff(steps, prepend=-np.inf) > tolerance]
-    low, high = (steps.searchsorted(t + tolerance, "right") for t in (rows.start, rows.stop))
-    size = len(steps) + 1
-
-    def present(flags: Bools, last: Ints) -> tuple[Floats, Floats]:
-        """Count and weigh the rows at each step. With none, round-off must leave no weight."""
-        spans = low[flags] + 1, np.maximum(last, low)[flags] + 1
-        n = _sum_over_spans(*spans, None, size)
-        return n, n if rows.weight is None else _sum_over_spans(*spans, weight[flags], size) * (
-            n > 0
-        )
-
-    n_exposed, at_risk = present(exposed, high)
-    surviving = present(np.ones_like(death), high - death)[1]
-    events, deaths = (np.bincount(high, x, size) for x in (rows.weighted_events(), weight * death))
-    rate, dying = _ratio(events, at_risk), _ratio(deaths, surviving + deaths)
-    survived = np.cumprod(np.append(1, 1 - dying[:-1]))
-    mean = np.cumsum(survived * rate)
-
-    # A row's influence on mean(t) is a(t) - mean(t) b(t), where a and b are sums of these values
-    # over its events and death, less what is expected of it.
-    per_event, per_death = _ratio(survived, at_risk), _ratio(1, surviving)
-    of_events = np.cumsum(per_event * rate)
-    of_deaths_a, of_deaths_b = (np.cumsum(x * per_death * dying) for x in (mean, 1))
-    died = death * per_death[high]
-    # So it is a sum of terms, each a function of time times a factor that changes at its two ends.
-    changes: list[tuple[Any, Any, Floats]] = [
-        (
-            exposed * of_events[low] + of_deaths_a[low],
-            rows.n_events() * per_event[high]
-            + died * mean[high]
-            - (exposed * of_events[high] + of_deaths_a[high]),
-            np.ones(size),
-        ),
-        (exposed, -1.0 * exposed, -of_events),
-    ]
-    if death.any():
-        changes += [
-            (of_deaths_b[low], died - of_deaths_b[high], -mean),
-            (1.0, -1.0, mean * of_deaths_b - of_deaths_a),
-        ]
+    steps = _Steps(rows, death, exposed, np.r_[end, [] if at is None else at], tolerance)
+    (mean, changes), weight = steps.mean_events(), steps.weight
     unit = rows.subject if rows.cluster is None else rows.cluster
     n_units = len(np.unique(unit[firsts(rows.subject)]))
     terms = [(np.c_[weight * a, weight * b].ravel(), of_step) for a, b, of_step in changes]
-    variance = _sum_of_squares(np.repeat(unit, 2), np.c_[low, high].ravel(), terms)
+    variance = _sum_of_squares(np.repeat(unit, 2), np.c_[steps.low, steps.high].ravel(), terms)
 
-    at = steps if at is None else at
-    line = steps.searchsorted(at + tolerance, "right")
+    at = steps.times if at is None else at
+    line = steps.times.searchsorted(at + tolerance, "right")
     known = np.where(at > end + tolerance, np.nan, 1)
 
     def since_last(by_step: np.ndarray) -> Floats:
@@ -90,24 +112,42 @@ def until_ended(
 
     table = {
         "time": at,
-        "n_at_risk": n_exposed[line].astype(np.int64),
-        "events": since_last(np.bincount(high, rows.n_events(), size)).astype(np.int64),
-        "deaths": since_last(np.bincount(high, death, size)).astype(np.int64),
+        "n_at_risk": steps.n_exposed[line].astype(np.int64),
+        "events": since_last(steps.total(rows.n_events())).astype(np.int64),
+        "deaths": since_last(steps.total(death)).astype(np.int64),
         "mean": mean[line] * known,
         "se": np.sqrt(np.maximum(variance[line], 0)) * (known if n_units > 1 else np.nan),
     }
     if rows.weight is not None:
-        table |= {"weighted_at_risk": at_risk[line], "weighted_events": since_last(events)}
+        table["weighted_at_risk"] = steps.at_risk[line]
+        table["weighted_events"] = since_last(steps.events)
     return pd.DataFrame(table), n_units
 
 
-def _observed(timeline: Timeline, outcome: object, sampling: Sampling) -> RiskRows:
-    """Return the segments under observation, with their events, weights and clusters."""
+def by_horizon(
+    rows: RiskRows, death: Bools, since: float, horizon: float, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Return the mean events and the mean time alive by a horizon, and each row's influence."""
+    steps = _Steps(rows, death, np.ones_like(death), np.array([horizon]), tolerance)
+    k = steps.times.searchsorted(horizon + tolerance, "right")
+    curves = steps.mean_events(), steps.time_alive(since)
+    influence = [
+        sum((a * (steps.low <= k) + b * (steps.high <= k)) * of_step[k] for a, b, of_step in terms)
+        for _, terms in curves
+    ]
+    return np.array([curve[k] for curve, _ in curves]), (np.array(influence) * steps.weight).T
+
+
+def observed_rows(
+    timeline: Timeline, outcome: object, sampling: Sampling
+) -> tuple[RiskRows, Bools]:
+    """Return the segments under observation, and flag those that end in death."""
     segments, used = timeline.segments, np.flatnonzero(timeline.segments.observed)
     event, count = outcome_events(timeline, outcome), outcome_counts(timeline, outcome)
     rows = RiskRows(segments.subject, segments.start, segments.stop, event, count=count)
     whole = Intervals(rows, timeline.covariates, timeline.subjects.ids, timeline.tolerance, used)
-    return whole.sampled(sampling).take(used)
+    death = lasts(segments.subject) & timeline.subjects.died[segments.subject]
+    return whole.sampled(sampling).take(used), death[used]
 
 
 def _ratio(top: Any, bottom: Floats) -> Floats:

@@ -9,12 +9,11 @@ from agcarry._core.estimate import Estimate
 from agcarry._core.frailty.causes import Causes
 from agcarry._core.frailty.wrapped import family_of
 from agcarry._core.likelihood import Likelihood
-from agcarry._core.linear import inverse
 from agcarry._core.parametric_baseline import PiecewiseBaseline, PowerLawBaseline
 from agcarry._core.solver import Solution, maximise
 from agcarry._errors import ConvergenceWarning, StatisticalWarning, first_few, warn
 from agcarry._fits.cause_estimate import CauseEstimate
-from agcarry._inference.chi_square import ChiSquareTest, chi_square_test
+from agcarry._inference.chi_square import ChiSquareTest, chi_square_test, wald_chi_square
 from agcarry._inference.frailty_shape import under_gamma
 from agcarry._typing import Bools, Floats
 
@@ -75,11 +74,8 @@ def _rao_scott(name: str, statistic: float, effects: Floats) -> ChiSquareTest:
 
 def wald(estimate: Estimate, chosen: Bools) -> ChiSquareTest:
     coef, covariance = estimate.coef[chosen], estimate.covariance[chosen][:, chosen]
-    # The units' scores add up to 0, so they span one direction fewer than there are units.
-    singular = estimate.clustered and len(coef) >= estimate.likelihood.counts.n_units
-    known = np.isfinite(covariance).all() and not singular
-    statistic = coef @ inverse(covariance) @ coef if known else np.nan
-    return chi_square_test("Wald test", float(statistic), len(coef))
+    n_units = estimate.likelihood.counts.n_units if estimate.clustered else None
+    return wald_chi_square(coef, covariance, n_units)
 
 
 def likelihood_ratio(estimate: Estimate, chosen: Bools) -> ChiSquareTest:

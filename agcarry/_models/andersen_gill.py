@@ -27,6 +27,7 @@ from agcarry._history.read_back import is_expanded
 from agcarry._history.units import in_units
 from agcarry._inference import held_out
 from agcarry._models.base import OnStudyClock
+from agcarry._models.coefficients import forget
 from agcarry._models.fitter import Fitter
 from agcarry._tables.columns import as_frame, is_dask
 
@@ -196,7 +197,7 @@ class AndersenGillFitter(Fitter, OnStudyClock[Estimate]):
         >>> ac.AndersenGillFitter().fit(history, delta=14).hazard_ratios_.round(1).to_dict()
         {'carryover': 2.6}
         """
-        self._forget()
+        forget(self)
         check_choice("same_time", same_time, (None, "count"))
         names = RowColumns(id_col, start_col, stop_col, event_col)
         model = self._description().with_windows(optional_windows(delta, window_from, by_type))

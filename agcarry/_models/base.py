@@ -23,6 +23,7 @@ from agcarry._fits.stages import fit_whole
 from agcarry._history.checks import report
 from agcarry._inference.clusters import report_few_clusters, report_unlikely_counts
 from agcarry._inference.model_tests import report_small_strata, report_trouble
+from agcarry._models.coefficients import not_fitted
 from agcarry._output.results import Coefficient, FitResult, Settings
 from agcarry._stored import Stored
 from agcarry._tables.columns import nearest
@@ -34,7 +35,7 @@ E = TypeVar("E", bound=Estimate)
 class BaseFitter(Stored, Generic[E]):
     """A model's options, and its fit once there is one.
 
-    A subclass's ``fit`` calls ``_forget`` first and ``_keep`` last. Results describe the model as
+    A subclass's ``fit`` calls ``forget`` first and ``_keep`` last. Results describe the model as
     it was fitted: of the options, only ``alpha`` is read afterwards.
     """
 
@@ -50,11 +51,6 @@ class BaseFitter(Stored, Generic[E]):
         """Return the options that define the model, as plain values."""
         frailty, baseline = getattr(self.frailty, "name", self.frailty), self.baseline
         return {"frailty": frailty, "baseline": plain_baseline(baseline), "ties": self.ties}
-
-    def _forget(self) -> None:
-        """Drop the last results, so that a fit that fails cannot leave them to pass for its own."""
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
-            delattr(self, name)
 
     def _keep(self, fit: Fit, dropped: pd.DataFrame) -> Self:
         estimate = fit.estimate
@@ -82,9 +78,7 @@ class BaseFitter(Stored, Generic[E]):
     @property
     def _fit(self) -> Fit:
         if not self._is_fitted:
-            from sklearn.exceptions import NotFittedError
-
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+            raise not_fitted(self)
         return self._fitted
 
     @property
@@ -143,6 +137,11 @@ class BaseFitter(Stored, Generic[E]):
             "frailty_at_boundary": self._estimate.frailty.size > 0 and self.frailty_variance_ == 0,
             "drift_time_scale": self.drift_time_scale_,
             "coefficients": coefficients,
+            "reference_levels": {
+                term: level
+                for reader in fit.readers
+                for term, level in reader.labels.design.reference_levels.items()
+            },
             "baseline_parameters": baselines.to_dict("records"),
         }
 
@@ -195,8 +194,12 @@ class OnStudyClock(BaseFitter[E]):
             settings["midpoint"] = bool(self.midpoint)
         return settings
 
-    def _fit_history(self, model: Description, history: Any, on_missing: str) -> Self:
+    def _fit_history(
+        self, model: Description, history: Any, on_missing: str, *, alone: bool = False
+    ) -> Self:
+        """``alone`` keeps the types of event that an outcome leaves out from informing the fit."""
         model, cohort, dropped = prepared(model, history, on_missing, self.n_jobs)
+        model = replace(model, causes=False) if alone else model
         report(cohort.window_flaws(model))
         if self.midpoint is None and model.midpoint and cohort.counts_by_step:
             model = replace(model, midpoint=False)

@@ -13,9 +13,10 @@ from agcarry._fits.fit import Fit
 from agcarry._inference import baseline_tables, model_tests
 from agcarry._inference.chi_square import ChiSquareTest
 from agcarry._inference.frailty_shape import distribution_table
-from agcarry._inference.wald_table import coefficient_records, wald_table
+from agcarry._inference.wald_table import coefficient_records
 from agcarry._models.base import BaseFitter, chosen_terms
 from agcarry._models.checks import Checks
+from agcarry._models.coefficients import Coefficients
 from agcarry._models.predictions import Predictions
 from agcarry._output.fit_text import fit_blocks, fit_text
 from agcarry._output.html import as_html
@@ -23,7 +24,7 @@ from agcarry._output.results import FitResult
 from agcarry._typing import Bools
 
 
-class Fitter(BaseFitter[Estimate], Checks, Predictions):
+class Fitter(BaseFitter[Estimate], Coefficients, Checks, Predictions):
     """The fitted attributes and methods of the models of events alone."""
 
     _title: str  # heads the printed summary
@@ -31,32 +32,11 @@ class Fitter(BaseFitter[Estimate], Checks, Predictions):
     def _keep(self, fit: Fit, dropped: pd.DataFrame) -> Self:
         super()._keep(fit, dropped)
         estimate = fit.estimate
-        names = pd.Index(fit.labels.design.names, name="covariate", dtype=str)
-        covariance = estimate.covariance[: len(names), : len(names)]
-        self.params_ = pd.Series(estimate.reported_coef[: len(names)], names, name="coef")
-        self.standard_errors_ = pd.Series(np.sqrt(covariance.diagonal()), names, name="se")
-        self.variance_matrix_ = pd.DataFrame(covariance, names, names, copy=True)
+        names = fit.labels.design.names
+        self._keep_coefficients(names, estimate.reported_coef, estimate.covariance)
         self.frailty_at_boundary_ = estimate.frailty.size > 0 and estimate.frailty_variance == 0
         self.n_rows_ = estimate.likelihood.counts.n_rows
         return self
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The coefficients with their errors, intervals and Wald tests, as in lifelines."""
-        _ = self._estimate
-        return wald_table(self.params_, self.standard_errors_, self._alpha)
-
-    @property
-    def hazard_ratios_(self) -> pd.Series:
-        """The rate ratio of each coefficient, ``exp(params_)``."""
-        return self.summary["exp(coef)"]
-
-    @property
-    def confidence_intervals_(self) -> pd.DataFrame:
-        """Wald intervals for the coefficients."""
-        level = f"{100 * (1 - self._alpha):g}%"
-        names = [f"{level} lower-bound", f"{level} upper-bound"]
-        return self.summary.iloc[:, 3:5].set_axis(names, axis="columns")
 
     @property
     def frailty_correlation_(self) -> float | None:

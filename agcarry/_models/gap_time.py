@@ -30,6 +30,7 @@ from agcarry._fits.options import (
 from agcarry._history.history import as_history
 from agcarry._history.units import in_units
 from agcarry._inference import gap_bands
+from agcarry._models.coefficients import forget
 from agcarry._models.fitter import Fitter
 from agcarry._output.results import Settings
 from agcarry._tables.durations import as_days
@@ -202,7 +203,7 @@ class GapTimeFitter(Fitter):
         >>> ac.GapTimeFitter().fit(shunts, "infant").hazard_ratios_.round(1).to_dict()
         {'infant': 1.4}
         """
-        self._forget()
+        forget(self)
         (first, later), frailty = self._forms(), frailty_named(self.frailty)
         formula, cluster_col = lift_cluster(formula, cluster_col)
         model = Description(

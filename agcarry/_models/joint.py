@@ -30,6 +30,7 @@ from agcarry._inference.joint_risk import UsualCourse, joint_risks
 from agcarry._inference.wald_table import coefficient_records, wald_table
 from agcarry._models.base import OnStudyClock, chosen_terms
 from agcarry._models.checks import Checks
+from agcarry._models.coefficients import forget
 from agcarry._output.blocks import as_text
 from agcarry._output.html import as_html
 from agcarry._output.joint_text import joint_blocks
@@ -183,7 +184,7 @@ class JointFrailtyFitter(OnStudyClock[JointEstimate], Checks):
         >>> ac.JointFrailtyFitter().fit(history, "trt", None).death_params_.round(1).to_dict()
         {'trt': -0.6}
         """
-        self._forget()
+        forget(self)
         _timeline_of(history)
         model = self._description().with_windows(optional_windows(delta, window_from, by_type))
         of_death = formula if death_formula is None else death_formula

@@ -12,6 +12,7 @@ from agcarry._output.fit_text import (
     clustering_text,
     coefficient_table,
     correlation_lines,
+    direct_effect_lines,
     drift_text,
     has_variance,
     model_text,
@@ -107,7 +108,8 @@ def notes(result: Result) -> list[str]:
         lines += [f"{line}." for line in correlation_lines(result.get("fit", {}))] + _small_effect(
             result
         )
-    return lines + data_lines(result, result.get("fit"))
+    fit = result.get("fit")
+    return lines + data_lines(result, fit) + (direct_effect_lines(fit) if fit else [])
 
 
 def frailty_line(without: float, with_it: float | None) -> str:

@@ -1,6 +1,7 @@
 """A fit as text."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,10 +12,12 @@ from agcarry._output.numbers import amount, interval, level_text, number, p_numb
 from agcarry._output.results import (
     Estimates,
     FitResult,
+    MeanResult,
     Model,
     known,
 )
 
+_OF_EARLIER_EVENTS = re.compile(r"\b(carryover|n_prior\b|last_(length|type)\b)")
 _ORIGINS = {"return": "return to risk", "resolution": "episode's end", "onset": "onset"}
 
 
@@ -54,7 +57,7 @@ def errors_text(fit: Estimates) -> str:
     return clustering_text(fit) if fit["robust"] else "model-based"
 
 
-def clustering_text(model: Model) -> str:
+def clustering_text(model: Model | MeanResult) -> str:
     if model["cluster"] is None:
         return "clustered by subject"
     return f"clustered by {model['cluster']} ({counted(known(model['n_clusters']), 'cluster')})"
@@ -73,6 +76,19 @@ def window_lines(fit: FitResult) -> list[str]:
         return []
     length = f"{amount(fit['delta'][-1])} {fit['unit'] or 'time units'}"
     return [f"carryover: within {length} of the latest {_ORIGINS[known(fit['window_from'])]}."]
+
+
+def direct_effect_lines(fit: Estimates, *, curve: bool = False) -> list[str]:
+    """Say that a model which holds the earlier events fixed leaves out part of an effect."""
+    terms = [line["term"] for line in fit["coefficients"]]
+    own = [term for term in terms if _OF_EARLIER_EVENTS.search(term)]
+    others = [term for term in terms if term not in own and not term.startswith("calendar ")]
+    if not others or not (own or curve):
+        return []
+    return [
+        "A treatment's ratio here is its direct effect, at the same history of events.",
+        "Its total effect also counts what the prevented events would have set off.",
+    ]
 
 
 def sampling_lines(fit: FitResult) -> list[str]:
@@ -98,10 +114,11 @@ def fit_blocks(
     if not fit["converged"]:
         head.append("NO FINITE MAXIMUM WAS REACHED: see the warning.")
     foot = [*_frailty_lines(fit, decimals), likelihood_line(fit), *tests]
-    return [head, coefficient_table(fit, decimals), baseline_table(fit), foot, window_lines(fit)]
+    notes = [*window_lines(fit), *direct_effect_lines(fit)]
+    return [head, coefficient_table(fit, decimals), baseline_table(fit), foot, notes]
 
 
-def coefficient_table(fit: Estimates, decimals: int = 4) -> Table:
+def coefficient_table(fit: Estimates | MeanResult, decimals: int = 4) -> Table:
     se = "robust se" if fit["robust"] else "se"
     rows = [
         [

@@ -9,6 +9,7 @@ from agcarry._output.fit_text import (
     allowance_lines,
     baseline_table,
     coefficient_table,
+    direct_effect_lines,
     drift_text,
     likelihood_line,
     model_text,
@@ -82,4 +83,4 @@ def _notes(fit: JointResult) -> list[str]:
         notes += window_lines(fit)
     if "out_of_risk" in terms:
         notes.append("out_of_risk: during an episode, or otherwise not at risk of an event.")
-    return notes
+    return notes + direct_effect_lines(fit)

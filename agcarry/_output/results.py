@@ -213,6 +213,7 @@ class FitResult(Estimates):
     frailty_variance_se: float
     frailty_at_boundary: bool
     baseline_parameters: list[BaselineLine]
+    reference_levels: NotRequired[dict[str, str]]  # by term; older JSON lacks the key
     # These are None unless an outcome leaves out types, and a joint fit lacks them.
     frailty_correlation: NotRequired[float | None]
     frailty_correlation_se: NotRequired[float | None]
@@ -234,6 +235,26 @@ class JointResult(FitResult):
 
 
 # Tests, profiles and curves.
+
+
+class MeanResult(_Converged):
+    """A Ghosh-Lin fit."""
+
+    outcome: list[str] | None
+    unit: str | None
+    strata: list[str]
+    offset: list[str]
+    censoring_by: str | None
+    weights: str | None
+    cluster: str | None
+    n_clusters: int
+    robust: bool
+    alpha: float
+    n_subjects: int
+    n_events: int
+    n_deaths: int
+    coefficients: list[Coefficient]
+    reference_levels: dict[str, str]
 
 
 class ModelKeys(Model):

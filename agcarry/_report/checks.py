@@ -69,7 +69,7 @@ def checked_model(found: CarryoverResult, history: History) -> CheckedModel:
 def _breaks(edges: tuple[float, ...], observed: float, history: History) -> list[float]:
     """No band straddles the edge of a window."""
     parts = edges[0] * np.array([0.25, 0.5] if len(edges) == 1 and observed >= _TO_SPLIT else [])
-    step = gap_step(history._timeline) or float(history._timeline.unit == "days" and edges[0] >= 8)
+    step = gap_step(history._timeline) or float(history._timeline.from_dates and edges[0] >= 8)
     parts = np.floor(parts / step + 1e-6) * step if step else parts
     return sorted({*parts[parts > 0].tolist(), *edges, *(k * edges[-1] for k in _LATER)})
 

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from agcarry._errors import check_count, naming
 from agcarry._files.progress import shows_progress
+from agcarry._history.audit import Ledger
 from agcarry._history.history import History
+from agcarry._history.timeline import Timeline
 from agcarry._simulation.checks import Sampler
 from agcarry._simulation.scenario import Scenario, Seed
 from agcarry._typing import Floats
@@ -34,28 +36,11 @@ class SimulatedHistory(History):
 
     true_frailties: pd.Series
 
-    def with_covariates(self, measurements: Any, **options: Any) -> Self:
-        """Add covariates as :meth:`History.with_covariates` does, and keep the frailties.
-
-        Parameters
-        ----------
-        measurements, **options
-            As in :meth:`History.with_covariates`.
-
-        Returns
-        -------
-        SimulatedHistory
-            A new one, with the same ``true_frailties``.
-
-        Examples
-        --------
-        >>> doses = pd.DataFrame({"id": [1], "time": 10, "dose": 5})
-        >>> history = simulate(50, seed=1).with_covariates(doses, initial={"dose": 0})
-        >>> len(history.true_frailties)
-        50
-        """
-        history = super().with_covariates(measurements, **options)
-        history.true_frailties = self.true_frailties
+    def _derived(self, timeline: Timeline, ledgers: Sequence[Ledger]) -> Self:
+        history = super()._derived(timeline, ledgers)
+        if "true_frailties" in vars(self):
+            kept = self.true_frailties.index.isin(timeline.subjects.ids)
+            history.true_frailties = self.true_frailties[kept]
         return history
 
 

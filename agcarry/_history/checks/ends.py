@@ -61,7 +61,7 @@ def _tally(timeline: Timeline, most: int) -> Floats:
     wait, quiet = np.full(n, np.inf), np.full(n, np.inf)
     wait[found.subject[first]] = (found.onset - people.entry[found.subject])[first]
     quiet[found.subject[last]] = (people.exit[found.subject] - found.resolved)[last]
-    slack = 1.0 if timeline.unit else 0.0
+    slack = 1.0 if timeline.from_dates else 0.0
     at_exit = np.abs(quiet) <= slack + timeline.tolerance
     at_entry = wait <= (min(step, 1.0) if step > 0.99 or not slack else slack) + timeline.tolerance
     # The onset in question is no evidence of the rate.
