@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.causes import other_counts
-from agcarry._arrays.terms import ON_REQUEST, prior_events
+from agcarry._arrays.terms import LastLength, prior_events
 from agcarry._arrays.windows import outcome_counts, outcome_events, outcome_names
 from agcarry._choices import FIRST_GAP_ORIGINS
 from agcarry._errors import DataError, check_choice, check_count, counted, first_few, naming
@@ -120,9 +120,10 @@ def gap_covariates(timeline: Timeline, rows: GapRows, wanted: Sequence[str]) -> 
     if all(name in own.columns for name in wanted):
         return take_rows(own[list(dict.fromkeys(wanted))], rows.segment)
     derived = {"gap_number": rows.number, **previous_gap(timeline, rows)}
-    for term in ON_REQUEST[1:]:  # the gap's number stands for n_prior
-        if (name := term.names[0]) in wanted and name not in own.columns:
-            derived[name] = term.facts(timeline)[0][rows.segment]
+    if "last_length" in wanted and "last_length" not in own.columns:
+        derived["last_length"] = LastLength().facts(timeline)[0][rows.segment]
+    if "last_type" in wanted and "previous_type" in derived:
+        derived["last_type"] = derived["previous_type"]
     if "previous_gap" in own.columns:  # or its logarithm would be that of another length
         del derived["log_previous_gap"]
     timeline.refuse_dropped(name for name in wanted if name not in derived)

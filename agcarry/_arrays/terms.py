@@ -137,7 +137,7 @@ class LastLength(OfSegments):
 
     def facts(self, timeline: Timeline) -> Facts:
         lengths = timeline.episodes.resolved - timeline.episodes.onset
-        if not lengths.any():
+        if len(lengths) and not lengths.any():
             raise DataError(
                 "'last_length' needs episodes that last, and these all end as they begin. "
                 + naming("Give their ends with {resolved_col}, or leave it out.")

@@ -67,6 +67,16 @@ def test_a_unit_names_the_times_and_changes_no_number(trial):
         ac.datasets.load_synthetic_admissions().with_unit("months")
 
 
+@pytest.mark.filterwarnings("ignore::agcarry.StatisticalWarning")
+def test_a_check_of_the_records_speaks_in_the_named_unit():
+    history = ac.simulate(800, follow_up=24, rate=0.3, refractory=0.5, seed=1)
+    rows = ac.CountingProcessTransformer(1).fit_transform(history)[["id", "start", "stop", "event"]]
+    plain = ac.History.from_intervals(rows)
+    one, other = (ac.carryover_test(x, 1).reason for x in (plain, plain.with_unit("months")))
+    assert "month" in other
+    assert other == one.replace("time unit", "month")
+
+
 def test_table_1_is_what_pandas_counts(trial):
     long = ac.describe(trial.with_unit("years"), "trt", 0.25, layout="long")
     found = long[long["group"] == "trt = 1"].set_index(["characteristic", "level", "statistic"])
@@ -130,6 +140,17 @@ def test_the_last_stay_in_gap_times(stays):
     )
     plain = ac.GapTimeFitter(frailty=None).fit(measured, "length")
     np.testing.assert_allclose(fitted.summary, plain.summary, rtol=1e-6)
+
+
+def test_the_last_type_of_a_gap_is_its_previous_type(stays):
+    fits = [ac.GapTimeFitter().fit(stays[0], name) for name in ("last_type", "previous_type")]
+    np.testing.assert_array_equal(*(fit.summary for fit in fits))
+
+
+def test_a_case_series_can_adjust_for_the_last_stay():
+    history = ac.simulate(600, duration=5, seed=1).subset("events > 0")
+    line = ac.AndersenGillFitter(cases_only=True).fit(history, "last_length").summary.iloc[0]
+    assert abs(line["z"]) < 2.5
 
 
 @pytest.mark.parametrize(("term", "remedy"), [("length", "resolved_col"), ("type", "type_col")])

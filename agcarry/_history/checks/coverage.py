@@ -51,7 +51,7 @@ def _tally(timeline: Timeline, first: float, width: float) -> Floats:
 
 def coverage_flaws(gather: Gather) -> list[Flaw]:
     first, last_entry, last = np.min(list(gather(_extent)), axis=0) * [1, -1, -1]
-    dated, staggered = described(gather, "unit") is not None, last_entry > first
+    dated, staggered = described(gather, "from_dates"), last_entry > first
     if not (last > first and (dated or staggered)):
         return []
     events, time = total(gather, _tally, first, width := (last - first) / _BINS)

@@ -86,7 +86,7 @@ def end_flaws(gather: Gather) -> list[Flaw]:
             flaws += late_exit(with_any[1], with_any[0], record, with_any[2])
     among, found, by_chance = entering
     if _is_most(found, among, by_chance, fewest):
-        dated = described(gather, "unit")
+        dated = described(gather, "from_dates")
         when = f"on the day of the first {record}" if dated else f"just before the first {record}"
         remedy = f"Let entry be the time of that {record}, which then only opens a window."
         if layout not in ("episodes", "events"):

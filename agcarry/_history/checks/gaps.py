@@ -43,7 +43,7 @@ class _Hazard:
     def text(self, bins: float) -> str:
         length = float(f"{bins * self.width:.3g}")
         whole = int(length) if length.is_integer() else length
-        return counted(whole, "day" if self.unit else "time unit")
+        return counted(whole, (self.unit or "time unit").removesuffix("s"))
 
     def on_grid(self, spacing: float) -> Self:
         """Join the bins about each multiple of a spacing."""
@@ -86,7 +86,7 @@ def gap_flaws(gather: Gather, edges: Sequence[float], outcome: Sequence[str] | N
     unit, layout = described(gather, "unit"), described(gather, "layout")
     step = min(gather(gap_step))
     width = min(edges[-1], follow_up / n_subjects) / 32
-    width = 1.0 if unit and 1 / 8 <= width <= 16 else width
+    width = 1.0 if described(gather, "from_dates") and 1 / 8 <= width <= 16 else width
     width = step * max(np.floor(width / step / 8), 1) if step > width / 8 else width
     from_return, from_onset = (
         _Hazard(ended[:-1], np.cumsum(every[::-1])[:0:-1], width, unit)
