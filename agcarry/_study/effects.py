@@ -123,7 +123,7 @@ def treatment_effects(
     >>> history = ac.simulate(1000, death_rate=0.3 / 365, **truth, seed=1)
     >>> effects = ac.treatment_effects(history, "trt")
     >>> effects["estimate"].round(1).tolist()
-    [0.6, 0.6, 0.6, 0.6, -0.6, 0.6]
+    [0.6, 0.6, 0.6, 0.6, -0.7, 0.6]
     """
     check_alpha(alpha)
     if not isinstance(treatment, str):

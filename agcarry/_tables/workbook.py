@@ -26,7 +26,7 @@ def read_sheet(path: Path, data: Bytes, sheet: str | None) -> tuple[list[str], p
             _check_size(path, zipfile.ZipFile(io.BytesIO(data)), len(data))
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         name = _sheet_name(path, book, sheet)
-        cells = _with_errors(path, book.get_sheet_by_name(name), error_cells(path, data, name))
+        cells = _with_errors(path, _cells_of(book, name), error_cells(path, data, name))
     except (CalamineError, *DAMAGE) as error:
         raise DataError(
             f"{path} cannot be opened as a workbook ({error}). Save it again, without a password."
@@ -58,13 +58,17 @@ def _check_rectangle(path: Path, height: int, width: int, corner: str) -> None:
         )
 
 
+def _cells_of(book: CalamineWorkbook, name: str) -> CalamineSheet:
+    return book.get_sheet_by_name(name, load_merged_cells=False)
+
+
 def _sheet_name(path: Path, book: CalamineWorkbook, sheet: str | None) -> str:
     names = book.sheet_names
     if sheet is None:
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         if len(shown) == 1:
             return shown[0]
-        sheets = {name: book.get_sheet_by_name(name) for name in shown or names}
+        sheets = {name: _cells_of(book, name) for name in shown or names}
         tables = [name for name, cells in sheets.items() if min(cells.height, cells.width) > 1]
         names = tables or names[:1]
     return choose_sheet(path, sheet, names, "sheet")

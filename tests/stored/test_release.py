@@ -40,9 +40,12 @@ def unpacked(path):
 
 def test_every_released_call_still_binds(folder):
     today = release.public_names()
-    for name, released in surface(folder, "names").items():
+    names = surface(folder, "names")
+    for name, released in names.items():
         if name == "agcarry.History":  # its constructor only ever raised an error
             continue
+        if name == "agcarry.SimulatedHistory.with_covariates":  # it passed its **options on
+            released = names["agcarry.History.with_covariates"]
         now = today[name]
         positional = [argument for argument in released if argument[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name
