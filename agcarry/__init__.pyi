@@ -28,10 +28,14 @@ from ._models.incidence import cumulative_incidence as cumulative_incidence
 from ._models.joint import JointFrailtyFitter as JointFrailtyFitter
 from ._models.mean_function import mean_function as mean_function
 from ._models.transformer import CountingProcessTransformer as CountingProcessTransformer
+from ._report.write import write_report as write_report
 from ._simulation.cohort import SimulatedHistory as SimulatedHistory
 from ._simulation.cohort import simulate as simulate
+from ._study.calibration import calibration as calibration
 from ._study.description import describe as describe
 from ._study.effects import treatment_effects as treatment_effects
 from ._study.imputations import pool as pool
+from ._study.risks import risk_list as risk_list
 from ._tables.read import read_table as read_table
+from ._tables.write import write_table as write_table
 from ._version import __version__ as __version__

@@ -20,8 +20,15 @@ from agcarry._choices import (
 )
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
-from agcarry._cli.model import cases_only_option, warn_if_no_window_was_given
-from agcarry._cli.outputs import STDOUT, check_one_printed, check_targets, save
+from agcarry._cli.model import cases_only_option, strata_option, warn_if_no_window_was_given
+from agcarry._cli.outputs import (
+    STDOUT,
+    Sheets,
+    check_one_printed,
+    check_targets,
+    output_option,
+    save,
+)
 from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.scheduler import read_on_cluster, scheduler_option
 from agcarry._cli.source import Source
@@ -48,10 +55,6 @@ def _baseline(ctx: Any, param: Any, given: str) -> str | tuple[float, ...]:
         raise click.BadParameter(
             f"{given!r} is not {', '.join(BASELINES)} or cut points such as 90,180."
         ) from None
-
-
-def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
-    return [name.strip() for listed in given for name in listed.split(",")] or None
 
 
 @click.command()
@@ -87,13 +90,7 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
     "--by", metavar="COLUMN", help="Analyse each value of this covariate apart, and compare them."
 )
 @click.option("--formula", help="The covariates to adjust for, such as 'trt + age'.")
-@click.option(
-    "--strata",
-    multiple=True,
-    callback=_names,
-    metavar="COLUMN[,COLUMN...]",
-    help="Give each value of these covariates its own baseline.",
-)
+@strata_option
 @click.option(
     "--weights", "weights_col", metavar="COLUMN", help="Weigh subjects by this, with a robust test."
 )
@@ -144,13 +141,19 @@ def _names(ctx: Any, param: Any, given: tuple[str, ...]) -> list[str] | None:
     help="Repeat a bootstrap.  [default: drawn, and reported]",
 )
 @click.option("--jobs", "n_jobs", type=int, metavar="N", help="Threads, and bootstrap workers.")
-@click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days.")
+@output_option("the sensitivity table, or else the windows,", "the other tables")
 @json_option
 @report_options
 @scheduler_option
 @history_input()
 def analyze(
-    source: Source, as_json: bool, report: Path | None, show_ids: bool, cluster: bool, **given: Any
+    source: Source,
+    output: Path | None,
+    as_json: bool,
+    report: Path | None,
+    show_ids: bool,
+    cluster: bool,
+    **given: Any,
 ) -> None:
     """Test whether an event raises the risk of the next one.
 
@@ -164,7 +167,7 @@ def analyze(
         raise click.UsageError("--report draws on the histories, so it cannot read on a cluster.")
     if spread and options["joint"]:
         raise click.UsageError("--joint needs the data in memory, so it cannot read on a cluster.")
-    targets = [report, source.audit]
+    targets = [output, report, source.audit]
     check_one_printed(targets, as_json)
     check_targets(targets, source.inputs)
 
@@ -173,7 +176,7 @@ def analyze(
     from agcarry._history.checks.counts import expecting_cases
     from agcarry._output.carryover_text import wrapped_text
     from agcarry._output.comparison_text import comparison_blocks
-    from agcarry._report.analysis import analyse
+    from agcarry._report.analysis import analyse, tables_of
 
     noted: list[dict[str, str]] = []
     with noting_warnings(noted):
@@ -189,7 +192,7 @@ def analyze(
     if as_json:
         outputs[STDOUT] = {
             "version": __version__,
-            "options": dict(sorted(options.items())),
+            "options": dict(sorted((options | {"unit": source.unit}).items())),
             "by": options["by"],
             "results": [one.to_dict() for one in analyses if not isinstance(one, Failure)],
             "comparison": comparison,
@@ -206,6 +209,8 @@ def analyze(
                 "== The groups compared ==\n" + wrapped_text(comparison_blocks(comparison))
             )
         outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
+    if output:
+        outputs[output] = Sheets(tables_of(analyses, comparison) | {"flow": history.flow})
     if report:
         outputs[report] = _report(source, history, analyses, comparison, options, noted, show_ids)
     save(outputs, inputs=source.files if source.audit != STDOUT else source.inputs)
@@ -243,6 +248,7 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
         raise click.UsageError("--seed needs --bootstrap N: nothing else is random.")
     return given | {
         "delta": None if bands else delta or _DEFAULT_DELTA,
+        "strata": given["strata"] or None,
         "outcome": list(given["outcome"]) or None,
         "seed": secrets.randbelow(10**9) if given["n_boot"] and seed is None else seed,
     }

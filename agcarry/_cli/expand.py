@@ -31,7 +31,7 @@ from agcarry._errors import counted
     "-o",
     type=TABLE,
     default=STDOUT,
-    help="A .csv, .csv.gz or .parquet file for the rows.  [default: standard output]",
+    help="A .csv, .csv.gz, .parquet or .xlsx file for the rows.  [default: standard output]",
 )
 @choice("--window-from", WINDOW_ORIGINS, "When the window opens.")
 @click.option("--by-type", is_flag=True, help="Make one indicator per event type.")

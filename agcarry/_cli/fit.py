@@ -9,15 +9,17 @@ from agcarry._choices import FRAILTIES
 from agcarry._cli.inputs import choice, history_input, json_option
 from agcarry._cli.missing import dropping
 from agcarry._cli.model import (
+    alpha_option,
     cases_only_option,
     model_options,
     warn_if_no_window_was_given,
     window_option,
 )
-from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
+from agcarry._cli.outputs import (
+    output_option,
+)
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
-from agcarry._output.blocks import printable
 
 
 @click.command()
@@ -29,10 +31,8 @@ from agcarry._output.blocks import printable
 @choice("--frailty", FRAILTIES, "How subjects' rates differ.")
 @model_options
 @cases_only_option
-@click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
-@click.option(
-    "--output", "-o", type=TABLE, help="Write the estimates to a .csv or .parquet file; - prints."
-)
+@alpha_option
+@output_option("the estimates")
 @json_option
 @history_input(gaps=True)
 def fit(
@@ -51,9 +51,7 @@ def fit(
     \b
     agcarry fit cohort.csv --delta 30 --formula "trt + carryover:tt(log(t / 180))"
     """
-    targets = [output, source.audit]
-    check_one_printed(targets, as_json)
-    check_targets(targets, source.inputs)
+    source.check_outputs(as_json, output)
 
     from agcarry._history.checks.counts import expecting_cases
     from agcarry._output.fit_text import fit_text
@@ -65,16 +63,12 @@ def fit(
     options = with_covariates_named(options, history._timeline.covariates.columns)
     model = AskedModel(delta, **options)
     fitter = model.fit(history)
-    outputs: dict[Path, Any] = {}
-    if as_json:
+
+    def printed() -> Any:
+        if not as_json:
+            return fit_text(fitter._heading, fitter.to_dict(), list(map(str, fitter._tests())), 4)
         about = {"delta": delta, "formula": model.terms, "unit": history._timeline.unit}
         tests = [test.to_dict() for test in fitter._tests()]
-        outputs[STDOUT] = {**about, **fitter.to_dict(), **about, "tests": tests}
-    elif STDOUT not in targets:
-        text = fit_text(fitter._heading, fitter.to_dict(), list(map(str, fitter._tests())), 4)
-        outputs[STDOUT] = printable(text) + "\n"
-    if output:
-        outputs[output] = fitter.summary.reset_index()
-    if source.audit:
-        outputs[source.audit] = history.audit
-    save(outputs, inputs=source.inputs)
+        return {**about, **fitter.to_dict(), **about, "tests": tests}
+
+    source.deliver(history, printed, {output: fitter.summary.reset_index})

@@ -8,11 +8,14 @@ import click
 from agcarry._choices import FIRST_GAP_ORIGINS, HAZARD_METHODS, RANDOM_FRAILTIES, TIES
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
-from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
+from agcarry._cli.model import alpha_option
+from agcarry._cli.outputs import (
+    TABLE,
+    output_option,
+)
 from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import typed, with_covariates_named
-from agcarry._output.blocks import printable
 
 
 def _reference(ctx: Any, param: Any, given: tuple[str, ...]) -> dict[str, str]:
@@ -82,7 +85,7 @@ def _check_bands(options: dict[str, Any]) -> None:
 @click.option("--by-cause", is_flag=True, help="Give the hazard of each event type, and of any.")
 @choice("--first-from", FIRST_GAP_ORIGINS, "Count the first gap from time 0, or from entry.")
 @choice("--ties", TIES, "The rule for tied gaps.")
-@click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
+@alpha_option
 @click.option("--by", metavar="COLUMN", help="Analyse each value of this covariate apart.")
 @click.option(
     "--compare",
@@ -91,9 +94,7 @@ def _check_bands(options: dict[str, Any]) -> None:
     help="Compare carryover models with these windows, and a Weibull gap-time model, by AIC.",
 )
 @click.option("--wide", is_flag=True, help="Put the gaps side by side.")
-@click.option(
-    "--output", "-o", type=TABLE, help="Write the table to a .csv or .parquet file; - prints CSV."
-)
+@output_option("the table")
 @click.option("--mean", type=TABLE, help="Write the mean number of events over time to this file.")
 @click.option(
     "--incidence", type=TABLE, help="Write each cause's cumulative incidence, by gap, to this file."
@@ -120,9 +121,7 @@ def gaps(
     """
     _check_bands(options)
     check_report(report, show_ids)
-    targets = [output, mean, incidence, report, source.audit]
-    check_one_printed(targets, as_json)
-    check_targets(targets, source.inputs)
+    source.check_outputs(as_json, output, mean, incidence, report)
 
     from agcarry._arrays.formula import lift_cluster
     from agcarry._carryover.groups import Failure, failed_groups
@@ -146,32 +145,30 @@ def gaps(
             chances = cumulative_incidence(history, **shared, **clock)
     results = [widened(one) if wide else one for one in outcomes if not isinstance(one, Failure)]
     unit, method = history._timeline.unit, options["method"]
-    outputs: dict[Path, Any] = {}
-    if as_json:
-        about = {"method": method, "unit": unit, "by": by, "outcome": options["outcome"]}
-        failed = failed_groups(outcomes, typed)
-        outputs[STDOUT] = {**about, "results": results, "failed_groups": failed}
-    elif STDOUT not in targets:
-        blocks = [
+
+    def printed() -> Any:
+        if as_json:
+            about = {"method": method, "unit": unit, "by": by, "outcome": options["outcome"]}
+            return {**about, "results": results, "failed_groups": failed_groups(outcomes, typed)}
+        return "\n\n".join(
             f"== {one.title} ==\n{typed(one.text)}"
             if isinstance(one, Failure)
             else (f"== {by} = {one['group']} ==\n" if by else "")
             + gap_text(one, method=method, unit=unit, wide=wide)
             for one in outcomes
-        ]
-        outputs[STDOUT] = printable("\n\n".join(blocks)) + "\n"
-    if output:
-        outputs[output] = joined_tables(results, grouped=by is not None)
-    if mean:
-        outputs[mean] = mean_function(history, outcome=options["outcome"], **shared)
-    if incidence:
-        outputs[incidence] = chances
-    if report:
+        )
+
+    def page() -> str:
         from agcarry._report.gap_page import gap_html
 
         frame = report_frame(source, history, noted, show_ids)
-        outputs[report] = gap_html(frame, outcomes, chances, by=by, method=method, wide=wide)
-    if source.audit:
-        outputs[source.audit] = history.audit
-    save(outputs, inputs=source.inputs)
+        return gap_html(frame, outcomes, chances, by=by, method=method, wide=wide)
+
+    files = {
+        output: lambda: joined_tables(results, grouped=by is not None),
+        mean: lambda: mean_function(history, outcome=options["outcome"], **shared),
+        incidence: lambda: chances,
+        report: page,
+    }
+    source.deliver(history, printed, files)
     announce(report, source)

@@ -27,7 +27,8 @@ _TAKES = {
     "episodes": _FILE | _FOLLOW_UP | _EPISODES | {"origin"},
     "events": _FILE | _STATUS | {"time", "entry", "origin", "refractory"},
     "gaps": _FILE | _STATUS | {"gap", "order"},
-    "folder": _FOLLOW_UP | {"classes", "format", "events", "codes", "primary"},
+    "folder": _FOLLOW_UP
+    | {"classes", "index_classes", "keep", "format", "events", "codes", "primary"},
 }
 _CALLED = {
     "intervals": "a file of intervals (--start, --stop, --event)",
@@ -78,12 +79,16 @@ class InputOptions:
     first_day: str | None
     last_day: str | None
     classes: tuple[str, ...]
+    index_classes: tuple[str, ...]
+    keep: tuple[str, ...]
     events: str | None
     codes: tuple[str, ...]
     primary: bool | None
     format: str | None
     covariates: Path | None
     covariates_time: str | None
+    subset: str | None
+    unit: str | None
     on_invalid: str
     dayfirst: bool | None
     sep: str | None

@@ -1,4 +1,4 @@
-"""The input options that analyze, expand and gaps share."""
+"""The input options that every command which reads data shares."""
 
 import functools
 import math
@@ -46,6 +46,19 @@ def choice(name: str, choices: Sequence[str | None], help: str) -> Any:
         help=help,
         callback=lambda ctx, param, word: None if word == "none" else word,
     )
+
+
+def moment(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    """Read a time, and leave a date as text."""
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
+def names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    """Split an option's values at their commas."""
+    return [name.strip() for listed in given for name in listed.split(",")]
 
 
 def _column(name: str, help: str) -> Callable[[Any], Any]:
@@ -123,6 +136,18 @@ _REST = (
         help="EHR folder: the encounter classes to keep.  [default: all]",
     ),
     click.option(
+        "--index-classes",
+        multiple=True,
+        metavar="A,B",
+        help="EHR folder: the classes of the stay that --horizon follows.  [default: --classes]",
+    ),
+    click.option(
+        "--keep",
+        multiple=True,
+        metavar="COLUMN[,...]",
+        help="EHR folder: further columns of the people, or of the index stay, as covariates.",
+    ),
+    click.option(
         "--events",
         type=click.Choice(EHR_EVENTS, case_sensitive=False),
         help="EHR folder: the records that are events.  [default: encounters]",
@@ -147,6 +172,12 @@ _REST = (
     ),
     click.option("--covariates", type=_INPUT, help="A file of covariates that change over time."),
     _column("covariates-time", "When those were measured.  [default: time]"),
+    click.option(
+        "--subset",
+        metavar="CONDITION",
+        help="Keep the subjects who meet this at entry, such as \"age >= 65 and sex == 'female'\".",
+    ),
+    click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days."),
     choice("--on-invalid", ON_INVALID, "Stop at invalid records, or drop them into the audit."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2010."),
     click.option(
@@ -186,8 +217,8 @@ def history_input(*, gaps: bool = False) -> Callable[[Callable[..., Any]], Any]:
         def with_source(*args: Any, **options: Any) -> Any:
             from agcarry._files.progress import show_progress
 
-            names = [field.name for field in fields(Source) if field.name != "takes_gaps"]
-            source = Source(**{name: options.pop(name, None) for name in names}, takes_gaps=gaps)
+            own = [field.name for field in fields(Source) if field.name != "takes_gaps"]
+            source = Source(**{name: options.pop(name, None) for name in own}, takes_gaps=gaps)
             token = show_progress.set(source.progress)
             try:
                 return command(*args, source=source, **options)

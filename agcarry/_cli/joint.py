@@ -6,13 +6,21 @@ from typing import Any
 import click
 
 from agcarry._choices import RANDOM_FRAILTIES
-from agcarry._cli.inputs import choice, history_input, json_option
+from agcarry._cli.inputs import choice, history_input, json_option, moment
 from agcarry._cli.missing import dropping
-from agcarry._cli.model import model_options, warn_if_no_window_was_given, window_option
-from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
+from agcarry._cli.model import (
+    alpha_option,
+    model_options,
+    warn_if_no_window_was_given,
+    window_option,
+)
+from agcarry._cli.outputs import (
+    TABLE,
+    output_option,
+)
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
-from agcarry._output.blocks import as_text, printable
+from agcarry._output.blocks import as_text
 
 _OF_THE_MODEL = (
     "frailty",
@@ -24,13 +32,6 @@ _OF_THE_MODEL = (
     "midpoint",
     "alpha",
 )
-
-
-def _moment(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    try:
-        return text and float(text)
-    except ValueError:
-        return text
 
 
 @click.command()
@@ -45,17 +46,15 @@ def _moment(ctx: click.Context, param: click.Parameter, text: str | None) -> Any
     help="Hold the frailty's power in the hazard of death.  [default: estimated]",
 )
 @model_options
-@click.option("--alpha", default=0.05, show_default=True, help="One minus the intervals' level.")
-@click.option(
-    "--output", "-o", type=TABLE, help="Write the estimates to a .csv or .parquet file; - prints."
-)
+@alpha_option
+@output_option("the estimates")
 @click.option(
     "--predict", type=TABLE, help="Write each subject's chances of an event and of death here."
 )
 @click.option("--within", type=float, metavar="TIME", help="How far ahead those chances look.")
 @click.option(
     "--at",
-    callback=_moment,
+    callback=moment,
     metavar="TIME|DATE",
     help="When they look ahead from.  [default: each subject's exit]",
 )
@@ -83,9 +82,7 @@ def joint(
         raise click.UsageError("Give --predict and --within together, and --at only with them.")
     if within is not None and not 0 < within < float("inf"):
         raise click.UsageError(f"--within must be a positive length of time; got {within:g}.")
-    targets = [output, predict, source.audit]
-    check_one_printed(targets, as_json)
-    check_targets(targets, source.inputs)
+    source.check_outputs(as_json, output, predict)
 
     from agcarry._models.joint import JointFrailtyFitter
     from agcarry._output.joint_text import joint_blocks
@@ -96,17 +93,15 @@ def joint(
     options = with_covariates_named(options, history._timeline.covariates.columns)
     options["outcome"] = options["outcome"] or None
     fitter.fit(history, **options)
-    outputs: dict[Path, Any] = {}
-    if as_json:
+
+    def printed() -> Any:
+        if not as_json:
+            return as_text(joint_blocks(fitter.to_dict(), list(map(str, fitter._tests()))))
         test = next((test.to_dict() for test in fitter._tests()), None)
-        outputs[STDOUT] = fitter.to_dict() | {"independence_test": test}
-    elif STDOUT not in targets:
-        blocks = joint_blocks(fitter.to_dict(), list(map(str, fitter._tests())))
-        outputs[STDOUT] = printable(as_text(blocks)) + "\n"
-    if output:
-        outputs[output] = fitter.summary.reset_index()
-    if predict and within:
-        outputs[predict] = fitter.predict_event_probability(history, within, at=at).reset_index()
-    if source.audit:
-        outputs[source.audit] = history.audit
-    save(outputs, inputs=source.inputs)
+        return fitter.to_dict() | {"independence_test": test}
+
+    def chances() -> Any:
+        assert within is not None
+        return fitter.predict_event_probability(history, within, at=at).reset_index()
+
+    source.deliver(history, printed, {output: fitter.summary.reset_index, predict: chances})

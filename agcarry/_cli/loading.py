@@ -100,6 +100,7 @@ def build(source: InputOptions, opener: Callable[[Path, Dialect], _File] = _File
         else:
             history = _from_rows(source, kind, data, counting)
     _check_clock(history)
+    history = history.with_unit(source.unit) if source.unit else history
     return history if extra is None else _with_covariates(history, source, extra, options)
 
 
@@ -149,6 +150,8 @@ def _from_folder(source: InputOptions, options: dict[str, Any]) -> History:
         end=source.last_day,
         horizon=source.horizon,
         classes=_listed(*source.classes) or None,
+        index_classes=_listed(*source.index_classes) or None,
+        keep=_listed(*source.keep) or None,
         events=source.events or "encounters",
         codes=_listed(*source.codes) or None,
         primary=bool(source.primary),

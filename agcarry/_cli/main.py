@@ -17,7 +17,20 @@ from agcarry._output.blocks import printable
 from agcarry._version import __version__
 
 # Each command has a module of its own name, which is imported only when it is needed.
-_COMMANDS = ("analyze", "expand", "fit", "gaps", "joint", "score", "simulate", "power")
+_COMMANDS = (
+    "analyze",
+    "describe",
+    "effects",
+    "risk",
+    "expand",
+    "fit",
+    "gaps",
+    "joint",
+    "score",
+    "pool",
+    "simulate",
+    "power",
+)
 
 # Python's last search for garbage, through all that was imported, takes a tenth of a short run.
 atexit.register(gc.freeze)

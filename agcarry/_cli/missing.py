@@ -1,11 +1,11 @@
 """The flag that drops subjects with missing covariates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from agcarry._cli.spelling import with_covariates_named
+from agcarry._cli.spelling import covariate_named, with_covariates_named
 
 if TYPE_CHECKING:
     from agcarry._history.history import History
@@ -19,7 +19,9 @@ on_missing_option = click.option(
 )
 
 
-def dropping(on_missing: str, options: dict[str, Any]) -> Callable[["History"], "History"]:
+def dropping(
+    on_missing: str, options: dict[str, Any], also: Sequence[str] = ()
+) -> Callable[["History"], "History"]:
     """Make the step that takes out of a History those who lack a column that the options name."""
 
     def prepare(history: "History") -> "History":
@@ -30,7 +32,7 @@ def dropping(on_missing: str, options: dict[str, Any]) -> Callable[["History"], 
         named, always = with_covariates_named(options, known), []
         formula, of_death = named.get("formula"), named.get("death_formula")
         others = [named.get(name) for name in ("by", "weights_col", "cluster_col")]
-        others += named.get("strata") or []
+        others += [*(named.get("strata") or []), *(covariate_named(name, known) for name in also)]
         if named.get("joint"):
             always = [*formula_columns(formula if of_death is None else of_death, known), *others]
         complete: History = drop_missing(history, on_missing, formula, others, always=always)[0]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from agcarry._choices import TIES, WINDOW_ORIGINS
-from agcarry._cli.inputs import NUMBERS, choice, outcome_option
+from agcarry._cli.inputs import NUMBERS, choice, names, outcome_option
 from agcarry._cli.missing import on_missing_option
 
 if TYPE_CHECKING:
@@ -19,10 +19,6 @@ def _window(ctx: click.Context, param: click.Parameter, text: str) -> Any:
 
 def _baseline(ctx: click.Context, param: click.Parameter, text: str) -> Any:
     return text.replace("-", "_") if text[:1].isalpha() else NUMBERS.convert(text, param, ctx)
-
-
-def _names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
-    return [name.strip() for listed in given for name in listed.split(",")]
 
 
 def window_option(default: int) -> Any:
@@ -50,14 +46,28 @@ def warn_if_no_window_was_given(history: "History", window: Any) -> None:
         warn_of_default_window(history._timeline, window)
 
 
+strata_option = click.option(
+    "--strata",
+    multiple=True,
+    callback=names,
+    metavar="COLUMN[,COLUMN...]",
+    help="Give each value of these covariates its own baseline.",
+)
+weights_option = click.option(
+    "--weights", "weights_col", metavar="COLUMN", help="Each subject's case weight."
+)
+cluster_option = click.option(
+    "--cluster",
+    "cluster_col",
+    metavar="COLUMN",
+    help="Cluster the errors on this, such as a hospital.",
+)
+alpha_option = click.option(
+    "--alpha", default=0.05, show_default=True, help="One minus the intervals' level."
+)
+
 _SHARED = (
-    click.option(
-        "--strata",
-        multiple=True,
-        callback=_names,
-        metavar="COLUMN[,COLUMN...]",
-        help="Give each value of these covariates its own baseline.",
-    ),
+    strata_option,
     click.option(
         "--baseline",
         default="semiparametric",
@@ -78,13 +88,8 @@ _SHARED = (
     ),
     choice("--window-from", WINDOW_ORIGINS, "When the window opens."),
     outcome_option,
-    click.option("--weights", "weights_col", metavar="COLUMN", help="Each subject's case weight."),
-    click.option(
-        "--cluster",
-        "cluster_col",
-        metavar="COLUMN",
-        help="Cluster the errors on this, such as a hospital.",
-    ),
+    weights_option,
+    cluster_option,
     on_missing_option,
 )
 

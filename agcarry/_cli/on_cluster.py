@@ -18,6 +18,7 @@ from agcarry._tables.load import Dialect, Loaded
 _IN_MEMORY = {
     "audit": "The counts are printed, and in Python DaskHistory.audit has every record.",
     "covariates": "Run `agcarry expand` with it first, and give its Parquet output.",
+    "subset": "Run `agcarry expand` with it first, and give its Parquet output.",
     "gap": "Run `agcarry expand` with it first, and give its Parquet output.",
     "order": "Run `agcarry expand` with it first, and give its Parquet output.",
     "subjects_sheet": "Give the subjects as Parquet, with --subjects.",

@@ -1,5 +1,6 @@
-"""The one way out for what commands write: tables, text and strict JSON."""
+"""The one way out for what commands write: tables, figures, text and strict JSON."""
 
+import io
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -10,22 +11,67 @@ from typing import Any, BinaryIO
 import click
 
 from agcarry._cli.signals import tidy_if_stopped
-from agcarry._files.write import STDOUT, check_targets, write_files
+from agcarry._files.write import STDOUT, check_table_name, check_targets, write_files
 
 __all__ = ["FILE", "STDOUT", "TABLE", "check_one_printed", "check_targets", "save", "to_json"]
+
+_FIGURES = (".png", ".pdf", ".svg")
 
 
 class _TableFile(click.Path):
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         path: Any = super().convert(value, param, ctx)
-        if path.suffix and not path.name.lower().endswith((".csv", ".csv.gz", ".parquet")):
-            self.fail(f"{path} must end in .csv, .csv.gz or .parquet.", param, ctx)
+        try:
+            check_table_name(path)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+        return path
+
+
+class _FigureFile(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        path: Any = super().convert(value, param, ctx)
+        if path.suffix.lower() not in _FIGURES:
+            self.fail(f"{path} must end in .png, .pdf or .svg.", param, ctx)
         return path
 
 
 # Option types for a file to write, and for one that takes a table. "-" is standard output.
 FILE = click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
 TABLE = _TableFile(dir_okay=False, readable=False, allow_dash=True, path_type=Path)
+
+
+class Sheets(dict[str, Any]):
+    """Tables by name. A workbook takes them all, and any other file the first."""
+
+
+def output_option(what: str, more: str = "") -> Any:
+    """Declare ``--output``. ``more`` names the further sheets that a workbook gets."""
+    text = f"Write {what} to a .csv, .xlsx or .parquet file; - prints CSV."
+    return click.option(
+        "--output", "-o", type=TABLE, help=text + f" A workbook also gets {more}." * bool(more)
+    )
+
+
+def plot_option(what: str) -> Any:
+    kind = _FigureFile(dir_okay=False, readable=False, path_type=Path)
+    return click.option("--plot", type=kind, help=f"Draw {what} in a .png, .pdf or .svg file.")
+
+
+def figure(path: Path | None, name: str, *args: Any, **options: Any) -> bytes:
+    """Draw one of ``agcarry.plots`` at its own size, in the format that ``path`` names."""
+    import matplotlib
+
+    assert path is not None
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    import agcarry.plots
+
+    drawn, stream = getattr(agcarry.plots, name)(*args, **options).figure, io.BytesIO()
+    drawn.savefig(stream, format=path.suffix[1:].lower(), dpi=300)
+    plt.close(drawn)
+    return stream.getvalue()
 
 
 def check_one_printed(targets: list[Path | None], as_json: bool) -> None:
@@ -39,20 +85,21 @@ def check_one_printed(targets: list[Path | None], as_json: bool) -> None:
 def save(outputs: Mapping[Path, Any], *, inputs: Iterable[Path] = ()) -> None:
     """Write all of ``outputs`` or none, and none over one of ``inputs``.
 
-    A DataFrame becomes CSV or Parquet by its path, a dict JSON; text and bytes go as they are.
+    Tables take the format that their path names, and a dict becomes JSON. Text and bytes go as
+    they are.
     """
     write_files({path: partial(_write, item, path) for path, item in outputs.items()}, inputs)
 
 
 def _write(content: Any, path: Path, stream: BinaryIO) -> None:
-    if isinstance(content, Mapping):
+    if isinstance(content, Mapping) and not isinstance(content, Sheets):
         content = to_json(content) + "\n"
     if isinstance(content, str | bytes):
         stream.write(content.encode() if isinstance(content, str) else content)
     else:
-        from agcarry._tables.write import write_table
+        from agcarry._tables.write import write_sheets
 
-        write_table(content, path, stream)
+        write_sheets(content if isinstance(content, Sheets) else {"table": content}, path, stream)
 
 
 def to_json(result: Mapping[str, Any]) -> str:

@@ -1,12 +1,13 @@
 """``agcarry power``: the power of the carryover test, or the subjects needed."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from agcarry._choices import ALTERNATIVES, UNCONDITIONAL_FRAILTIES
 from agcarry._cli.inputs import choice, json_option
-from agcarry._cli.outputs import to_json
+from agcarry._cli.outputs import STDOUT, check_one_printed, check_targets, output_option, save
 from agcarry._cli.scenario import arguments, design_options, numbers
 from agcarry._cli.scheduler import scheduler_option
 
@@ -41,9 +42,10 @@ def _baseline(text: str) -> str | tuple[float, ...]:
 @click.option("--max-subjects", type=int, help="Where the search gives up.  [default: 100000]")
 @click.option("--jobs", "n_jobs", type=int, default=-1, help="Processes.  [default: every core]")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.")
+@output_option("the power of each size that was tried")
 @json_option
 @scheduler_option
-def power(as_json: bool, cluster: bool, **flags: Any) -> None:
+def power(output: Path | None, as_json: bool, cluster: bool, **flags: Any) -> None:
     """Find the power of the test, or the subjects needed.
 
     Simulates studies of N_SUBJECTS and counts how often the test finds the effect. Without
@@ -55,7 +57,11 @@ def power(as_json: bool, cluster: bool, **flags: Any) -> None:
     """
     if flags["delta"] is None or flags["rate_ratio"] is None:
         raise click.UsageError("Describe the effect to find with --delta and --rate-ratio.")
+    check_one_printed([output], as_json)
+    check_targets([output])
+
     from agcarry._carryover.power import power as estimate
 
     result = estimate(**arguments(flags))
-    click.echo(to_json(result.to_dict()) if as_json else result)
+    printed = {STDOUT: result.to_dict() if as_json else f"{result}\n"}
+    save(printed | ({output: result.table} if output else {}))

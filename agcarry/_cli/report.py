@@ -39,6 +39,7 @@ def report_frame(
 
     privacy = Privacy(show_ids, source.id or "id", source.where)
     settled["where"] = [privacy.rule(rule) for rule in source.where]
+    settled["subset"] = privacy.condition(source.subset)
     command = command_line(click.get_current_context(), settled)
     warned = [typed(privacy.warning(one)) for one in noted]
     return Frame(history, source.data.resolve().name, command, warned, privacy, typed)

@@ -9,10 +9,12 @@ from agcarry._choices import RANDOM_FRAILTIES
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option
 from agcarry._cli.missing import dropping
 from agcarry._cli.model import model_options
-from agcarry._cli.outputs import STDOUT, TABLE, check_one_printed, check_targets, save
+from agcarry._cli.outputs import (
+    output_option,
+)
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import formula_named, with_covariates_named
-from agcarry._output.blocks import as_text, printable
+from agcarry._output.blocks import as_text
 
 if TYPE_CHECKING:
     from agcarry._history.history import History
@@ -48,9 +50,7 @@ if TYPE_CHECKING:
     metavar="N",
     help="Split them another way.",
 )
-@click.option(
-    "--output", "-o", type=TABLE, help="Write the table to a .csv or .parquet file; - prints CSV."
-)
+@output_option("the table")
 @json_option
 @history_input(gaps=True)
 def score(
@@ -69,9 +69,7 @@ def score(
     \b
     agcarry score cohort.csv --delta 7,14,28 --formula trt --formula "trt + age"
     """
-    targets = [output, source.audit]
-    check_one_printed(targets, as_json)
-    check_targets(targets, source.inputs)
+    source.check_outputs(as_json, output)
 
     from agcarry._output.score_text import score_blocks
     from agcarry._report.models import cross_validate
@@ -86,13 +84,5 @@ def score(
     named = [formula_named(formula, known) for formula in formulas or ("",)]
     options = with_covariates_named(options, known)
     result = cross_validate(history, delta, named, folds, seed, **options)
-    outputs: dict[Path, Any] = {}
-    if as_json:
-        outputs[STDOUT] = result
-    elif STDOUT not in targets:
-        outputs[STDOUT] = printable(as_text(score_blocks(result))) + "\n"
-    if output:
-        outputs[output] = result["models"]
-    if source.audit:
-        outputs[source.audit] = history.audit
-    save(outputs, inputs=source.inputs)
+    printed = result if as_json else as_text(score_blocks(result))
+    source.deliver(history, lambda: printed, {output: lambda: result["models"]})

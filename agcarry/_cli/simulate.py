@@ -12,7 +12,9 @@ from agcarry._cli.scenario import arguments, design_options
 @click.command()
 @click.argument("n_subjects", type=click.IntRange(min=1))
 @design_options
-@click.option("-o", "--output", type=TABLE, default="-", help="CSV or Parquet.  [default: stdout]")
+@click.option(
+    "-o", "--output", type=TABLE, default="-", help="CSV, Parquet or Excel.  [default: stdout]"
+)
 @click.option(
     "--subjects-output",
     type=TABLE,

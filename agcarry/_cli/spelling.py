@@ -14,22 +14,30 @@ _FORMULA_NAME = re.compile(
 )
 # The arguments whose option has another name.
 _CALLED = {"deltas": "delta", "types": "event_type"}
+_RENAMED = "agcarry.renamed"
 _WORKED_OUT = {"carryover", "n_prior", "previous_gap", "log_previous_gap", "previous_type"}
 _WORKED_OUT |= {"last_length", "last_type"}
 
 
 def flags_of(command: click.Command | None = None) -> dict[str, str]:
     """Map the library's arguments to the flags of a command, by default the running one."""
+    context = click.get_current_context(silent=True)
     params = (command or click.get_current_context().command).params
     flags = {str(p.name): p.opts[0] for p in params if isinstance(p, click.Option)}
     flags |= {f"{name}_col": flag for name, flag in flags.items()}
     flags |= {f"{p.name}=False": p.secondary_opts[0] for p in params if p.secondary_opts}
+    flags |= context.meta.get(_RENAMED, {}) if context else {}
     return flags | {name: flags[own] for name, own in _CALLED.items() if own in flags}
 
 
 def typed(message: str, command: click.Command | None = None) -> str:
     """Spell the options in a message as flags."""
     return Message(message).with_flags(flags_of(command))
+
+
+def horizon_is(flag: str) -> None:
+    """From here on a horizon in a message is this flag. Call it once --horizon has been used."""
+    click.get_current_context().meta[_RENAMED] = {"horizon": flag}
 
 
 def covariate_named(name: str, known: Iterable[Any]) -> str:
@@ -71,6 +79,8 @@ def with_covariates_named(options: dict[str, Any], known: Iterable[Any]) -> dict
     """Respell every option that names covariates."""
     respell = {
         "by": covariate_named,
+        "treatment": covariate_named,
+        "censoring_by": covariate_named,
         "weights_col": covariate_named,
         "cluster_col": lambda name, known: name if name == "id" else covariate_named(name, known),
         "formula": formula_named,

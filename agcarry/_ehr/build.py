@@ -29,6 +29,7 @@ from agcarry._history.checks import checked
 from agcarry._history.episodes import read_episodes
 from agcarry._history.history import History
 from agcarry._history.inputs import earliest
+from agcarry._history.ordering import lasts
 from agcarry._history.plan import Plan
 from agcarry._history.untimed import DAY, is_midnight
 from agcarry._tables.dates import Stamps
@@ -63,6 +64,10 @@ def build_history(
         remedy = "Check that the observation periods cover the records."
         ledgers[0].exclude(stays.row[late], "begins after follow-up ended", remedy)
     _audit_unused(export, spans, stays, observed, death)
+    entry = earliest(spans.person, len(position), spans.start)
+    if (only_index := export.encounters.only_index) is not None:
+        later = only_index[stays.row] & (stays.onset > entry[stays.person])
+        ledgers[0].mark(stays.row[later], "excluded", "its class counts only as the index stay")
     stays = stays.select(ledgers[0].open[stays.row])
     if export.events == "conditions":
         warn_if_recorded_again(stays, plan)
@@ -70,7 +75,7 @@ def build_history(
 
     timeline, (outcomes, _) = read_episodes(
         _episodes(export, stays),
-        _subjects(export, spans, position, death),
+        _subjects(export, spans, position, death, entry, stays),
         id_col=export.encounters.records.id_col,
         onset_col=_ONSET,
         resolved_col=export.encounters.columns[1],
@@ -153,13 +158,17 @@ def _episodes(export: Export, stays: Stays) -> pd.DataFrame:
     return pd.DataFrame(columns, index=encounters.records.rows[stays.row], copy=False)
 
 
-def _subjects(export: Export, spans: Spans, position: Ints, death: Stamps) -> pd.DataFrame:
+def _subjects(
+    export: Export, spans: Spans, position: Ints, death: Stamps, entry: Stamps, stays: Stays
+) -> pd.DataFrame:
     row, birth = position[spans.person], export.people.birth
     frame = export.people.covariates.take(row).reset_index(drop=True)
+    if (of_stays := export.encounters.covariates) is not None:
+        index = _index_stays(export, stays, entry)[spans.person]
+        frame = frame.join(of_stays.reindex(index).reset_index(drop=True))
     for name in frame.select_dtypes("category").columns:
         frame[name] = frame[name].cat.remove_unused_categories()
-    entry = earliest(spans.person, len(position), spans.start)[spans.person]
-    age = np.maximum((entry - birth[row]) / DAY / 365.25, 0)
+    age = np.maximum((entry[spans.person] - birth[row]) / DAY / 365.25, 0)
     if export.masked_age is not None:
         age = np.where(age > 200, age - 300 + export.masked_age, age)
     frame["age"] = age.round(2)
@@ -167,6 +176,16 @@ def _subjects(export: Export, spans: Spans, position: Ints, death: Stamps) -> pd
     frame[_ENTRY], frame[_EXIT] = spans.start, spans.stop
     frame[_DIED] = spans.stop == death[spans.person]
     return frame
+
+
+def _index_stays(export: Export, stays: Stays, entry: Stamps) -> Ints:
+    """Find each person's record that ended last, of those that could be the index stay by entry."""
+    index, found = export.encounters.index, np.full(len(entry), -1)
+    stays = stays.select((stays.onset <= entry[stays.person]) & (index is None or index[stays.row]))
+    order = np.lexsort((stays.resolved, stays.person))
+    last = order[lasts(stays.person[order])]
+    found[stays.person[last]] = stays.row[last]
+    return found
 
 
 def _copy_outcomes(source: Ledger, target: Ledger, rows: Ints) -> None:

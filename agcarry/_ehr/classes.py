@@ -1,6 +1,7 @@
 """Choose encounters by class, and say what was kept and what left out."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,10 @@ _LISTED = 40  # a free-text column of classes must not flood the summary
 _ROUTINE_SHARE = 0.25
 
 
-def select_classes(export: Export, classes: str | int | Iterable[str | int] | None) -> None:
+Named = str | int | Iterable[str | int]
+
+
+def select_classes(export: Export, classes: Named | None, index_classes: Named | None) -> Export:
     """Exclude the other classes in the ledger, and put the counts in its remarks."""
     encounters, known = export.encounters, export.classes
     ledger, codes = encounters.records.ledger, encounters.kind.codes
@@ -27,11 +31,13 @@ def select_classes(export: Export, classes: str | int | Iterable[str | int] | No
         listed = (f"{shown[i]} {counts[i]:,}" for i in order if among[i] and counts[i])
         return first_few(listed, limit=_LISTED)
 
-    if classes is None:
-        kept = ~np.isin(labels, known.optional)
-    else:
-        wanted = [classes] if isinstance(classes, str | int | np.integer) else list(classes)
-        kept = _wanted([str(name) for name in wanted], labels, known, listing(counts > 0))
+    def chosen(given: Named) -> np.ndarray:
+        wanted = [given] if isinstance(given, str | int | np.integer) else list(given)
+        return _wanted([str(name) for name in wanted], labels, known, listing(counts > 0))
+
+    events = ~np.isin(labels, known.optional) if classes is None else chosen(classes)
+    index = events if index_classes is None else chosen(index_classes)
+    kept = events | index
     if export.codes:  # the flow then shows the classes of the encounters with those diagnoses
         counts = np.bincount(codes[ledger.open], minlength=len(labels))
         order = np.argsort(-counts, kind="stable")
@@ -39,9 +45,14 @@ def select_classes(export: Export, classes: str | int | Iterable[str | int] | No
         ledger.mark(codes == i, "excluded", f"class {shown[i]} left out")
     ledger.mark(~kept[codes], "excluded", "another class left out")
     ledger.remarks += (
-        f"classes kept: {listing(kept) or 'none'}",
+        f"classes kept: {listing(events) or 'none'}",
+        *[f"classes of the index stay: {listing(index) or 'none'}"] * (index_classes is not None),
         f"classes left out: {listing(~kept) or 'none'}",
     )
+    if index_classes is None:
+        return export
+    flags = {"index": index[codes], "only_index": (index & ~events)[codes]}
+    return replace(export, encounters=replace(encounters, **flags))
 
 
 def warn_if_routine(timeline: Timeline, known: Classes) -> None:

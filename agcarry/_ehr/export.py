@@ -34,6 +34,9 @@ class Encounters:
     measured: Bools | None = None  # the end comes from a length, so 00:00 is a real time
     offsets: tuple[np.ndarray, np.ndarray] | None = None  # local time less UTC, at either end
     vague: tuple[Bools, Bools] | None = None  # the onset, or the end, is not known to the day
+    index: Bools | None = None  # it can be the index stay; None if all can
+    only_index: Bools | None = None  # and it cannot be an event
+    covariates: pd.DataFrame | None = None  # each subject gets those of their index stay
 
 
 @dataclass(frozen=True)

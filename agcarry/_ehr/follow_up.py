@@ -119,12 +119,14 @@ def followed(spans: Spans, n: int) -> Bools:
 def from_first_discharge(export: Export, spans: Spans, stays: Stays, plan: Plan) -> Spans:
     """Start each person at the end of their first episode that ends under observation."""
     assert plan.horizon is not None
-    person, ends = discharges(stays.person, stays.onset, stays.resolved, plan)
+    among = None if (index := export.encounters.index) is None else index[stays.row]
+    person, ends = discharges(stays.person, stays.onset, stays.resolved, plan, among)
     span = spans.around(person, ends)
     inside = ends < np.append(spans.stop, _BEGINNING)[span]
     entry = earliest(person[inside], len(export.ids), ends[inside])
     spans = spans.select(~np.isnat(entry[spans.person]))
-    _exclude_absent(export, spans, f"no {_discharge(export)} to follow from")
+    lacking = _discharge(export) if index is None else "discharge in the index classes"
+    _exclude_absent(export, spans, f"no {lacking} to follow from")
     entry = entry[spans.person]
     return spans.cut(entry, entry + np.timedelta64(round(plan.horizon * 86_400e6), "us"))
 

@@ -14,6 +14,7 @@ from agcarry._ehr.classes import select_classes, warn_if_routine
 from agcarry._ehr.codes import commonest_codes, parse_codes, select_codes
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.follow_up import require_follow_up
+from agcarry._ehr.further import with_columns
 from agcarry._ehr.request import Request
 from agcarry._errors import DataError, check_choice, naming, option, spelled
 from agcarry._files.progress import progress_bar
@@ -44,6 +45,8 @@ def read_ehr(
     primary: bool = False,
     refractory: float = 0,
     same_time: str = "merge",
+    index_classes: str | int | Iterable[str | int] | None = None,
+    keep: str | Iterable[str] | None = None,
 ) -> History:
     """Build a History from a MIMIC, OMOP, Synthea or FHIR export.
 
@@ -87,6 +90,12 @@ def read_ehr(
         Days out of risk after each onset.
     same_time : {"merge", "count"}
         Whether records that begin together are one event, or one each.
+    index_classes : str, int or list, optional
+        The classes of the stay from which ``horizon`` counts, if they differ from ``classes``.
+        Later stays that have only such a class are left out.
+    keep : str or list of str, optional
+        Further columns to make covariates, such as ``"race_concept_id"``. Those of the table of
+        events need ``horizon``, and take the index stay's values.
 
     Returns
     -------
@@ -122,6 +131,11 @@ def read_ehr(
     check_choice("format", format, (None, *EHR_FORMATS))
     check_choice("on_invalid", on_invalid, ON_INVALID)
     _check_choice_of_events(events, classes, codes, primary)
+    if index_classes is not None and (horizon is None or events != "encounters"):
+        raise ValueError(
+            naming("{index_classes} chooses the encounter from which {horizon} counts. Give ")
+            + naming("{horizon} too, and leave out {events}.")
+        )
     check_choice("same_time", same_time, SAME_TIME)
     patterns = None if codes is None else parse_codes(codes)
     plan = make_plan(start, end, horizon, recovery, dayfirst, refractory)
@@ -142,7 +156,9 @@ def read_ehr(
         if patterns is not None:
             export = select_codes(export, patterns, primary)
         if events == "encounters":
-            select_classes(export, classes)
+            export = select_classes(export, classes, index_classes)
+        if keep is not None:
+            export = with_columns(export, keep, files, horizon is not None)
         history = build_history(export, plan, on_invalid, advance=bar.update)
     if classes is None and events == "encounters":
         warn_if_routine(history._timeline, export.classes)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from agcarry._errors import DataError
 from agcarry._history.audit import Ledger
 from agcarry._history.stand_ins import blank_stand_ins, find_stand_ins, reject_stand_ins
-from agcarry._tables.columns import no_such_column, simplified
+from agcarry._tables.columns import match_column, no_such_column, simplified
 from agcarry._tables.dates import STAMP, Stamps
 from agcarry._tables.load import Dialect, load_table
 from agcarry._tables.text import MISSING, as_mask, as_text, examples, is_blank, text_series, without
@@ -30,6 +30,8 @@ class Records:
     table: pa.Table
     rows: pd.Index  # what the audit calls each record
     id_col: str
+    files: Sequence[Path] = ()  # those of a table; FHIR's resources have none of their own
+    header: list[str] = field(default_factory=list)  # all the columns of those files
     person: Ints = field(init=False)  # a code shared by all tables; -1 for a missing id
     ledger: Ledger = field(init=False)
     unreadable: dict[str, Bools] = field(default_factory=dict)
@@ -95,14 +97,18 @@ def read_records(
 ) -> Records:
     """Read only the columns needed. The first required one is the person's id."""
     documented = {simplified(column): column for column in (*required, *optional)}
-    parts = [_read_part(path, documented, required) for path in files]
+    header: list[str] = []
+    parts = [_read_part(path, documented, required, header) for path in files]
     if len({part.schema for part in parts}) > 1:
         parts = [pa.table({n: p[n].cast(pa.string()) for n in p.column_names}) for p in parts]
     rows = row_labels(files, [np.arange(1, len(part) + 1) for part in parts])
-    return Records(name, pa.concat_tables(parts, promote_options="default"), rows, required[0])
+    table = pa.concat_tables(parts, promote_options="default")
+    return Records(name, table, rows, required[0], files, list(dict.fromkeys(header)))
 
 
-def _read_part(path: Path, documented: dict[str, str], required: Sequence[str]) -> pa.Table:
+def _read_part(
+    path: Path, documented: dict[str, str], required: Sequence[str], header: list[str]
+) -> pa.Table:
     seen: list[str] = []
 
     def keep(column: str) -> bool:
@@ -110,6 +116,7 @@ def _read_part(path: Path, documented: dict[str, str], required: Sequence[str]) 
         return simplified(column) in documented
 
     table = load_table(path, Dialect(), keep).table
+    header += [name for name in seen if not match_column(name, header)]
     table = table.rename_columns([documented[simplified(name)] for name in table.column_names])
     for column in required:
         if table.column_names.count(column) > 1:

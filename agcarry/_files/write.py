@@ -12,6 +12,12 @@ STDOUT = Path("-")
 Writer = Callable[[BinaryIO], object]
 
 
+def check_table_name(path: Path) -> None:
+    """A name with no ending, such as that of a pipe, takes CSV."""
+    if path.suffix and not path.name.lower().endswith((".csv", ".csv.gz", ".parquet", ".xlsx")):
+        raise ValueError(f"{path} must end in .csv, .csv.gz, .parquet or .xlsx.")
+
+
 def check_targets(targets: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:
     """Refuse outputs that cannot or must not be written. Cheap, so call it before the work."""
     sources = [path for path in inputs if path.exists()]

@@ -15,7 +15,7 @@ from agcarry._history.ordering import firsts, sort_order
 from agcarry._roundoff import time_tolerance
 from agcarry._tables.durations import as_days, duration
 from agcarry._tables.times import parse_time_columns
-from agcarry._typing import Floats, Ints
+from agcarry._typing import Bools, Floats, Ints
 
 START, END = spelled("start", "--from"), spelled("end", "--to")
 _EPOCH = np.datetime64(0, "us")
@@ -104,8 +104,13 @@ def window(plan: Plan, like: Times) -> tuple[Times, Times]:
     return start, stop
 
 
-def discharges(subject: Ints, onset: Times, resolved: Times, plan: Plan) -> tuple[Ints, Times]:
-    """Merge records, and return the subject and the end of each episode that has an end."""
+def discharges(
+    subject: Ints, onset: Times, resolved: Times, plan: Plan, among: Bools | None = None
+) -> tuple[Ints, Times]:
+    """Merge records, and return the subject and the end of each episode that has an end.
+
+    ``among`` flags records, of which such an episode must hold one.
+    """
     if not len(subject):
         return subject, resolved
     begins, ends = _numbers(onset), np.nan_to_num(_numbers(resolved), nan=np.inf, posinf=np.inf)
@@ -116,6 +121,8 @@ def discharges(subject: Ints, onset: Times, resolved: Times, plan: Plan) -> tupl
         subject, begins, ends, ends + plan.recovery, refractory=plan.refractory, tolerance=tolerance
     )
     ended = np.isfinite(last)
+    if among is not None:
+        ended &= np.logical_or.reduceat(among[order], heads)
     return subject[heads][ended], np.fmax.reduceat(resolved, heads)[ended]
 
 

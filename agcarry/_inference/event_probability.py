@@ -1,7 +1,8 @@
 """The chance of another event soon, given all that is known of a subject."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,27 +29,88 @@ from agcarry._history.timeline import Timeline
 from agcarry._inference.baseline_tables import spans
 from agcarry._inference.cells import Layout, cell_of, posterior
 from agcarry._inference.lines import assumptions
+from agcarry._inference.smooth_baseline import with_density
 from agcarry._inference.support import refuse_fixed, report_batches, support_end, support_start
 from agcarry._tables.durations import as_days
 from agcarry._tables.times import parse_times
 from agcarry._typing import Bools, Floats, Ints
 
 LATEST_VALUES = "The subject's covariates keep their latest values."
+BEYOND = "beyond the baseline"
+_CONTINUED = (
+    "Past the fit's last time at risk, the baseline rate stays as it was in the last stretch of "
+    "follow-up."
+)
+_SMOOTHED = (
+    "The baseline rate is smoothed into constant pieces, and the last of them continues past the "
+    "fit's last time at risk."
+)
+
+# Takes an estimate, the time up to which each baseline holds, and each subject's present.
+Predictor = Callable[[Any, Floats, Floats], pd.DataFrame]
+
+
+def checked_horizon(horizon: Any) -> float:
+    check_number("horizon", horizon := as_days(horizon, "horizon"))
+    return float(horizon)
+
+
+def predicted(
+    predict: Predictor, estimate: Estimate, first_time: float, now: Floats, smooth: Estimate | None
+) -> pd.DataFrame:
+    """Predict with the fitted baseline, and with its smooth version for those whom it cannot reach.
+
+    That version is trusted for as long again as was fitted. If it is given as ``smooth``, it
+    serves everyone.
+    """
+    report_batches(estimate)
+    ends = support_end(estimate)
+    free = np.array([form == "semiparametric" for form in estimate.likelihood.model.baselines])
+    reach = np.where(free, 2 * ends - first_time, ends)
+    table = predict(smooth, reach, now) if smooth else predict(estimate, ends, now)
+    late = table["status"] == BEYOND
+    if free.any() and late.any() and not smooth:
+        again = predict(with_density(estimate), reach, np.where(late, now, np.nan))
+        table.loc[late] = again.loc[late]
+    if free.any() and (smooth or table["probability"][late].notna().any()):
+        table.attrs["assumptions"].insert(0, _SMOOTHED if smooth else _CONTINUED)
+    if len(ids := table.index[table["status"] == BEYOND]):
+        warn(
+            f"For {counted(len(ids), 'subject')} (ids {first_few(ids)}) the horizon runs far past "
+            "the fit's last time at risk, or their history begins before its first. The baseline "
+            "is unknown there, so their probability is missing. To reach that far, fit a baseline "
+            "that continues: 'constant', a power law, or cuts inside the data.",
+            StatisticalWarning,
+        )
+    return table
 
 
 def event_probability(
-    estimate: Estimate,
+    fitted: Estimate,
     reader: Reader,
     timeline: Timeline,
     horizon: float,
     at: Any,
     expansion: Expansion | None,
+    smooth: Estimate | None = None,
 ) -> pd.DataFrame:
-    refuse_fixed(estimate)
-    horizon, at = as_days(horizon, "horizon"), as_days(at, "at")
-    check_number("horizon", horizon)
-    report_batches(estimate)
-    ids, now = timeline.subjects.ids, moments(timeline, at)
+    refuse_fixed(fitted)
+    horizon, first = checked_horizon(horizon), reader.labels.first_time
+    predict = partial(_chances, reader, timeline, horizon, expansion, support_start(fitted, first))
+    return predicted(predict, fitted, first, moments(timeline, at), smooth)
+
+
+def _chances(
+    reader: Reader,
+    timeline: Timeline,
+    horizon: float,
+    expansion: Expansion | None,
+    starts: Floats,
+    estimate: Estimate,
+    ends: Floats,
+    now: Floats,
+) -> pd.DataFrame:
+    ids = timeline.subjects.ids
     status, segment = standing(timeline, now)
     followed = np.isin(status, ("at risk", "out of risk"))
     continued, future = extended(timeline, np.where(followed, now, np.nan), segment, horizon)
@@ -58,14 +120,12 @@ def event_probability(
         rows, source = reader.from_timeline(continued, expansion)
         expected = estimate.expected(replace(rows, event=np.zeros_like(rows.event)))
         ahead = future[source]
-    beyond = ahead & (rows.stop > support_end(estimate)[rows.strata()])
-    beyond |= rows.start < support_start(estimate, reader.labels.first_time)[rows.strata()]
+    beyond = ahead & (rows.stop > ends[rows.strata()])
+    beyond |= rows.start < starts[rows.strata()]
     parts = (rows.n_events(), expected * ~ahead, (rows.stop - rows.start) * ahead, beyond)
     events, so_far, time_at_risk, unknown = (np.bincount(rows.subject, x, len(ids)) for x in parts)
     mean, log_none = _outlook(estimate, rows, expected, ahead, len(ids))
-    if unknown.any():
-        warn_of_support(ids[unknown > 0])
-    status[unknown > 0], log_none[unknown > 0] = "beyond the baseline", np.nan
+    status[unknown > 0], log_none[unknown > 0] = BEYOND, np.nan
     table = pd.DataFrame(
         {
             "events": pd.array(events.astype(np.int64)),
@@ -103,19 +163,9 @@ def _outlook(
     return known.take(present).mean(), np.bincount(cells.owners, log_none, size).astype(float)
 
 
-def warn_of_support(ids: pd.Index) -> None:
-    warn(
-        f"For {counted(len(ids), 'subject')} (ids {first_few(ids)}) the horizon runs past the "
-        "fit's last time at risk, or their history begins before its first. The baseline is "
-        "unknown there, so their probability is missing. To reach that far, fit a baseline that "
-        "continues: 'constant', a power law, or cuts inside the data.",
-        StatisticalWarning,
-    )
-
-
 def moments(timeline: Timeline, at: Any) -> Floats:
     """Return the time at which to predict for each subject; missing for those not asked for."""
-    subjects = timeline.subjects
+    subjects, at = timeline.subjects, as_days(at, "at")
     if at is None:
         return subjects.exit.astype(float)
     where = np.arange(len(subjects.ids))

@@ -9,54 +9,25 @@ from agcarry._arrays.builder import Labels
 from agcarry._arrays.readers import GivenRows
 from agcarry._core.block import Block
 from agcarry._core.estimate import Estimate
-from agcarry._core.problem import BaselineForm, RiskRows
-from agcarry._core.solver import maximise
-from agcarry._errors import DataError, StatisticalWarning, counted, first_few, warn
+from agcarry._core.problem import RiskRows
+from agcarry._errors import DataError, StatisticalWarning, counted, first_few, naming, warn
 from agcarry._history.ordering import firsts
 from agcarry._inference.cells import Layout, cell_of
 from agcarry._inference.concordance import concordant_pairs
+from agcarry._inference.smooth_baseline import fitted_events, with_density
 from agcarry._inference.support import refuse_fixed
 from agcarry._typing import Floats, Ints
 
 _UPDATES = 50  # times at which the concordance takes account of the events expected so far
 
 
-def _events(block: Block) -> tuple[Ints, Floats]:
-    return block.rows.strata()[block.rows.event], block.rows.stop[block.rows.event]
-
-
-def _fitted_events(estimate: Estimate) -> tuple[Ints, Floats]:
-    strata, times = zip(*estimate.likelihood.blocks.gather(_events), strict=True)
-    return np.concatenate(strata), np.concatenate(times)
-
-
-def with_density(estimate: Estimate) -> Estimate:
-    """Replace free baselines by constant pieces, with the coefficients and the frailty as they are.
-
-    A free baseline has mass only at its own event times, so new events would have likelihood 0.
-    The pieces depend on the fitted events alone, so all models of the same events share them.
-    """
-    likelihood, at = estimate.likelihood, estimate.solution.evaluation.at
-    if "semiparametric" not in likelihood.model.baselines:
-        return estimate
-    stratum, time = _fitted_events(estimate)
-    forms = tuple(
-        _cuts(time[stratum == k]) if form == "semiparametric" else form
-        for k, form in enumerate(likelihood.model.baselines)
-    )
-    smooth = likelihood.with_model(baselines=forms, ties="breslow")
-    start = replace(smooth.start(), coef=at.coef, theta=at.theta)
-    found = maximise(smooth, start, held=np.ones(len(at.coef), bool), hold_frailty=True)
-    return replace(estimate, solution=found, robust=False)
-
-
-def _cuts(times: Floats) -> BaselineForm:
-    """Cut d events into about d^(1/3) equal groups, so that no piece has rate 0."""
-    shares = np.linspace(0, 1, int(np.ceil(np.cbrt(len(times)))) + 1)[1:-1]
-    if not len(shares):
-        return "constant"
-    cuts, last = np.unique(np.quantile(times, shares, method="lower")), times.max()
-    return tuple(cuts[cuts < last - 1e-6 * abs(last)].tolist()) or "constant"
+def assign_folds(unit: Ints, folds: int, seed: int, noun: str) -> Ints:
+    """Deal whole units, which are numbered from 0, into folds of equal size."""
+    if (size := int(unit.max()) + 1) < folds:
+        raise DataError(
+            f"{counted(size, noun)} cannot fill {folds} folds. " + naming("Give fewer {folds}.")
+        )
+    return np.random.default_rng(seed).permutation(size)[unit] % folds
 
 
 def _without_events(rows: RiskRows) -> RiskRows:
@@ -157,7 +128,7 @@ def _pairs_with_frailty(estimate: Estimate, rows: RiskRows, risk: Floats) -> Flo
     r = cells.total(owner, estimate.expected(_without_events(rows)))
     given = estimate.frailty.given(n, r, estimate.theta, cells.counts)
     shares = np.linspace(0, 1, _UPDATES + 1)[1:]
-    ends = np.unique(np.quantile(_fitted_events(estimate)[1], shares, method="lower"))
+    ends = np.unique(np.quantile(fitted_events(estimate)[1], shares, method="lower"))
     expected, pairs = np.zeros(cells.size), np.zeros(2)
     for low, high in zip(np.append(-np.inf, ends), np.append(ends, np.inf), strict=True):
         some = np.flatnonzero((rows.stop > low + tolerance) & (rows.start < high - tolerance))

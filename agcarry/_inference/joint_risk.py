@@ -1,7 +1,7 @@
 """Each subject's chance of an event, and of death, soon, under the joint model."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,28 +14,30 @@ from agcarry._arrays.pieces import Pieces
 from agcarry._arrays.readers import RowReader
 from agcarry._arrays.terms import PriorEvents, with_values
 from agcarry._arrays.windows import Windows
+from agcarry._core.estimate import Estimate
 from agcarry._core.frailty.nodes import OnNodes, multipliers
 from agcarry._core.problem import RiskRows
-from agcarry._errors import check_number, naming
+from agcarry._errors import naming
 from agcarry._fits.joint_estimate import JointEstimate
 from agcarry._history.assemble import take_rows
 from agcarry._history.timeline import Timeline
 from agcarry._inference.baseline_tables import natural_times, spans
 from agcarry._inference.cells import Layout, cell_of
 from agcarry._inference.event_probability import (
+    BEYOND,
     LATEST_VALUES,
+    checked_horizon,
     extended,
     latest_episode,
     moments,
+    predicted,
     standing,
-    warn_of_support,
 )
 from agcarry._inference.future_paths import Courses, Cumulative, EpisodeLengths, Future
 from agcarry._inference.lines import assumptions, steady
-from agcarry._inference.support import report_batches, support_end, support_start
+from agcarry._inference.support import support_start
 from agcarry._simulation.replicates import modelled_episodes
 from agcarry._stored import Record
-from agcarry._tables.durations import as_days
 from agcarry._typing import Bools, Floats, Ints
 
 _BATCH = 128  # subjects whose courses are followed at once
@@ -82,22 +84,36 @@ class _Past(NamedTuple):
 
 
 def joint_risks(
-    estimate: JointEstimate,
+    fitted: JointEstimate,
     readers: Both,
     usual: UsualCourse,
     timeline: Timeline,
     horizon: float,
     at: Any,
+    smooth: Estimate | None = None,
 ) -> pd.DataFrame:
-    horizon = as_days(horizon, "horizon")
-    check_number("horizon", horizon)
+    horizon = checked_horizon(horizon)
     _refuse_unknown_futures(readers)
-    report_batches(estimate)
-    ids, now = timeline.subjects.ids, moments(timeline, as_days(at, "at"))
+    starts = [support_start(fitted, part.first_time) for part in fitted.parts]
+    predict = partial(_chances, readers, usual, timeline, horizon, starts)
+    return predicted(predict, fitted, fitted.labels.first_time, moments(timeline, at), smooth)
+
+
+def _chances(
+    readers: Both,
+    usual: UsualCourse,
+    timeline: Timeline,
+    horizon: float,
+    starts: list[Floats],
+    estimate: JointEstimate,
+    reach: Floats,
+    now: Floats,
+) -> pd.DataFrame:
+    ids = timeline.subjects.ids
     status, segment = standing(timeline, now)
     followed = np.isin(status, ("at risk", "out of risk"))
     so_far = extended(timeline, np.where(followed, now, np.nan), segment, 0.0)[0]
-    past, unknown = _past(estimate, readers, so_far)
+    past, unknown = _past(estimate, readers, so_far, starts)
     events = np.bincount(so_far.segments.subject, so_far.event_counts(), len(ids))
     values, who = np.full((3, len(ids)), np.nan), np.flatnonzero(followed)
     if len(who):
@@ -105,13 +121,11 @@ def joint_risks(
         days = timeline.entry_days()
         ends, origin = (now[who], now[who] + horizon), None if days is None else days[who]
         future = steady(table.set_axis(ids[who]), *ends, origin, timeline.tolerance)
-        outlook = _Outlook(estimate, readers, usual, future, timeline.subjects.entry[who])
+        outlook = _Outlook(estimate, readers, usual, future, timeline.subjects.entry[who], reach)
         unknown[who] |= outlook.beyond
         values[0, who] = outlook.mean_frailties(past, who)
         values[1:, who] = outlook.chances(timeline, who, past)
-    if unknown.any():
-        warn_of_support(ids[unknown])
-    status[unknown], values[1:, unknown] = "beyond the baseline", np.nan
+    status[unknown], values[1:, unknown] = BEYOND, np.nan
     n, r = (np.bincount(past.cells.owners, x[:, 0], len(ids)) for x in (past.n, past.r))
     found = pd.DataFrame(
         {"events": pd.array(n.astype(np.int64)), "expected": r}
@@ -150,7 +164,9 @@ def _refuse_unknown_futures(readers: Both) -> None:
                 )
 
 
-def _past(estimate: JointEstimate, readers: Both, past: Timeline) -> tuple[_Past, Bools]:
+def _past(
+    estimate: JointEstimate, readers: Both, past: Timeline, starts: list[Floats]
+) -> tuple[_Past, Bools]:
     """Add up what was seen and expected so far, and flag histories that begin too early."""
     size, parts = len(past.subjects.ids), {}
     for part, some in enumerate((past.segments.at_risk, past.segments.observed)):
@@ -165,8 +181,7 @@ def _past(estimate: JointEstimate, readers: Both, past: Timeline) -> tuple[_Past
             n[:, 0] = rows.events_by_slot(place, cells.size)
         rows = estimate.placed(part, replace(rows, event=np.zeros_like(rows.event), count=None))
         r[:, part] = cells.total(place, estimate.expected(rows))
-        first = support_start(estimate, estimate.parts[part].first_time)
-        early[rows.subject[rows.start < first[rows.strata()]]] = True
+        early[rows.subject[rows.start < starts[part][rows.strata()]]] = True
     return _Past(cells, n, r), early
 
 
@@ -180,6 +195,7 @@ class _Outlook:
         usual: UsualCourse,
         future: Timeline,
         entry: Floats,
+        reach: Floats,
     ) -> None:
         self._estimate, self._usual = estimate, usual
         self._future = replace(future, subjects=replace(future.subjects, entry=entry))
@@ -197,7 +213,7 @@ class _Outlook:
             self._tables[part] = self._tables[part].assign(**made)
         first = np.searchsorted(self._periods.row, np.arange(len(self._now)))
         self._strata = [self._rows(part, 0, 0, 0).strata()[first] for part in (0, 1)]
-        self.beyond = self._end > np.minimum(*(support_end(estimate)[s] for s in self._strata))
+        self.beyond = self._end > np.minimum(*(reach[s] for s in self._strata))
 
     def _until(self, stop: Floats) -> Pieces:
         return Pieces(np.arange(len(stop)), self._now, stop, np.zeros(len(stop), dtype=bool))
@@ -243,12 +259,14 @@ class _Outlook:
     def _baselines(self) -> tuple[Cumulative, Floats]:
         """Return the baselines at the centre of the covariates, and each stratum's shift."""
         estimate, low, high = self._estimate, self._now.min(), self._end.max()
-        likelihood, form = estimate.likelihood, estimate.likelihood.model.baselines[0]
+        likelihood, forms = estimate.likelihood, estimate.likelihood.model.baselines
+        steps = forms[0] == "semiparametric"
         inside = natural_times(estimate, estimate.labels)
-        if form != "semiparametric":
-            inside = np.append(np.linspace(low, high, _FINE), () if isinstance(form, str) else form)
+        if not steps:
+            cuts = [cut for form in forms if not isinstance(form, str) for cut in form]
+            inside = np.append(np.linspace(low, high, _FINE), cuts)
         times = np.unique(np.r_[low, inside[(inside > low) & (inside < high)], high])
-        strata = np.arange(len(likelihood.model.baselines))
+        strata = np.arange(len(forms))
         rows = spans(np.repeat(strata, len(times)), np.array(low), np.tile(times, len(strata)))
         centre = tuple(np.broadcast_to(x, len(rows.stop)) for x in likelihood.centre)
         rows = replace(
@@ -258,7 +276,7 @@ class _Outlook:
         values = np.maximum.accumulate(
             values + (np.cumsum(values[:, -1]) - values[:, -1])[:, None], 1
         )
-        shifts, steps = 2 * (high - low) * strata, form == "semiparametric"
+        shifts = 2 * (high - low) * strata
         axis = (times + shifts[:, None]).ravel()
         return Cumulative(axis, values.ravel(), steps, likelihood.model.tolerance), shifts
 

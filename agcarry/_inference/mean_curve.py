@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from agcarry._arrays.builder import Intervals
 from agcarry._arrays.sampling import Sampling
@@ -122,6 +123,14 @@ def until_ended(
         table["weighted_at_risk"] = steps.at_risk[line]
         table["weighted_events"] = since_last(steps.events)
     return pd.DataFrame(table), n_units
+
+
+def chance_interval(chance: Floats, se: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """Return the ends of an interval that is symmetric on the log-log scale."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        spread = np.exp(ndtri(1 - alpha / 2) * se / (chance * -np.log(chance)))
+        spread[(chance == 0) | (chance == 1)] = 1
+        return chance**spread, chance ** (1 / spread)
 
 
 def by_horizon(

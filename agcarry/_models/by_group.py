@@ -15,6 +15,7 @@ from agcarry._tables.durations import as_times
 from agcarry._typing import Floats, Ints
 
 _MOST_CURVES = 25_000  # about a minute's work
+_MOST_COUNTED = 12  # groups whose numbers at risk are kept for a plot
 
 
 def checked_times(times: Any) -> Floats | None:
@@ -24,6 +25,24 @@ def checked_times(times: Any) -> Floats | None:
     return at
 
 
+def round_times(first: float, last: float) -> Floats:
+    """Return 20 to 200 round times, among which a plot chooses those at which to count.
+
+    >>> round_times(0, 365)[:3].tolist()
+    [0.0, 10.0, 20.0]
+    """
+    power = int(np.floor(np.log10((last - first) / 20)))
+    steps = np.arange(np.ceil(first / 10.0**power), np.floor(last / 10.0**power) + 1)
+    return np.round(steps * 10.0**power, -power)
+
+
+def count_at_risk(start: Floats, stop: Floats, times: Floats, tolerance: float) -> list[int]:
+    """Count the rows that cover each time. At the very beginning, count those that begin."""
+    begun, over = (np.sort(x).searchsorted(times - tolerance) for x in (start, stop))
+    begun = np.where(begun == 0, np.sort(start).searchsorted(times + tolerance), begun)
+    return list((begun - over).tolist())
+
+
 def each_curve(
     timeline: Timeline,
     by: Any,
@@ -31,10 +50,14 @@ def each_curve(
     sampling: Sampling,
     name: str,
 ) -> pd.DataFrame:
-    """Stack the groups' tables. ``curve`` returns one, and the independent units behind it."""
+    """Stack the groups' tables. ``curve`` returns one, and the independent units behind it.
+
+    Each table's ``attrs["at_risk"]`` lists the numbers at risk of its curves.
+    """
     if by is None:
         table, n_units = curve(timeline)
         _report_few({None: n_units}, sampling, name)
+        table.attrs["unit"] = timeline.unit
         return table
     group, levels = _groups(timeline, by)
     if len(levels) > _MOST_CURVES:
@@ -44,7 +67,12 @@ def each_curve(
         )
     curves, sizes = zip(*map(curve, _parts(timeline, group, range(len(levels)))), strict=True)
     _report_few(dict(zip(levels, sizes, strict=True)), sampling, name)
-    return _labelled(curves, levels)
+    each = zip(levels, (one.attrs.pop("at_risk") for one in curves), strict=True)
+    counts = [line | {"group": str(level)} for level, lines in each for line in lines]
+    table = _labelled(curves, levels)
+    table.attrs = {"unit": timeline.unit, "by": by if isinstance(by, str) else None}
+    table.attrs["at_risk"] = counts if len(levels) <= _MOST_COUNTED else []
+    return table
 
 
 def _groups(timeline: Timeline, by: Any) -> tuple[Ints, pd.Index]:

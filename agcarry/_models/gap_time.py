@@ -256,7 +256,7 @@ class GapTimeFitter(Fitter):
         table = gap_bands.band_table(estimate, self._gaps, at, edges, self._alpha)
         if not estimate.frailty.shared:
             gap_bands.warn_of_heterogeneity(estimate, self._gaps)
-        table.attrs["reference"] = stated
+        table.attrs |= {"reference": stated, "unit": self._fit.unit}
         if outcome := self._fit.model.outcome:
             table.attrs |= {"outcome": [*outcome], "frailty_correlation": self.frailty_correlation_}
         return gap_bands.wide_layout(table, outcome) if layout == "wide" else table

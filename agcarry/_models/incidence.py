@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from agcarry._arrays.builder import Intervals
 from agcarry._arrays.gaps import GapRows, gap_rows
@@ -20,8 +19,8 @@ from agcarry._history.history import as_history
 from agcarry._history.ordering import lasts
 from agcarry._history.timeline import Timeline
 from agcarry._history.units import in_units
-from agcarry._inference.mean_curve import until_ended
-from agcarry._models.by_group import checked_times, each_curve
+from agcarry._inference.mean_curve import chance_interval, until_ended
+from agcarry._models.by_group import checked_times, count_at_risk, each_curve, round_times
 from agcarry._typing import Floats
 
 _DEATH, _UNTYPED = "death", "event"
@@ -86,7 +85,8 @@ def cumulative_incidence(
     at, timeline = checked_times(times), as_history(history)._timeline
     sampling = Sampling.of_timeline(timeline, weights_col, cluster_col)
     clock: dict[str, Any] = {"pool_from": pool_from, "first_from": first_from}
-    endings = _endings(timeline, gap_rows(timeline, **clock))
+    whole = gap_rows(timeline, **clock)
+    endings, moments = _endings(timeline, whole), round_times(0, whole.stop.max(initial=1e-9))
     causes = endings.remove_unused_categories().categories
     if causes.empty:
         raise DataError("No gap ends in an event or a death. Check the event column.")
@@ -96,15 +96,19 @@ def cumulative_incidence(
         rows = RiskRows(gaps.subject, gaps.start, gaps.stop, gaps.event)
         table = take_rows(part.covariates[list(sampling.columns)], gaps.segment)
         rows = Intervals(rows, table, part.subjects.ids, part.tolerance).sampled(sampling)
-        ending, tables = _endings(part, gaps), []
+        ending, tables, at_risk = _endings(part, gaps), [], []
         for k, gap in enumerate(gaps.labels):
             own, how = rows.take(gaps.stratum == k), ending[gaps.stratum == k]
             given = ~pd.isna(how), np.ones(len(how), dtype=bool), at, own.stop.max(), part.tolerance
+            counts = count_at_risk(own.start, own.stop, moments, part.tolerance)
+            at_risk.append({"gap": gap, "times": moments.tolist(), "counts": counts})
             for cause in causes:
                 found, _ = until_ended(replace(own, event=np.asarray(how == cause)), *given)
                 tables.append(_table(found, gap, cause, alpha))
         units = rows.subject if rows.cluster is None else rows.cluster
-        return pd.concat(tables, ignore_index=True), len(np.unique(units))
+        table = pd.concat(tables, ignore_index=True)
+        table.attrs["at_risk"] = at_risk
+        return table, len(np.unique(units))
 
     return each_curve(timeline, by, curves, sampling, "cumulative incidence")
 
@@ -125,10 +129,7 @@ def _endings(timeline: Timeline, gaps: GapRows) -> pd.Categorical:
 def _table(found: pd.DataFrame, gap: str, cause: str, alpha: float) -> pd.DataFrame:
     table = found.drop(columns="deaths").rename(columns={"mean": "incidence"})
     chance: Floats = np.minimum(table["incidence"].to_numpy(), 1)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        spread = np.exp(ndtri(1 - alpha / 2) * table["se"].to_numpy() / (chance * -np.log(chance)))
-        spread[(chance == 0) | (chance == 1)] = 1
-        ends = chance**spread, chance ** (1 / spread)
+    ends = chance_interval(chance, table["se"].to_numpy(), alpha)
     after = table.columns.tolist().index("se") + 1
     table.insert(after, "incidence_upper", ends[1])
     table.insert(after, "incidence_lower", ends[0])

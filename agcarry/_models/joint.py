@@ -12,6 +12,7 @@ from agcarry._arrays.formula import lift_groups
 from agcarry._arrays.readers import GivenRows, RowReader, joint_rows
 from agcarry._arrays.windows import optional_windows
 from agcarry._choices import RANDOM_FRAILTIES
+from agcarry._core.estimate import Estimate
 from agcarry._core.frailty import frailty_named
 from agcarry._dask.detect import is_dask_history
 from agcarry._errors import check_choice
@@ -444,8 +445,20 @@ class JointFrailtyFitter(OnStudyClock[JointEstimate], Checks):
         >>> risks[["probability", "death_probability"]].mean().round(2).tolist()
         [0.13, 0.03]
         """
-        estimate, timeline = self._estimate, as_history(history)._timeline
-        return joint_risks(estimate, self._readers, self._usual, timeline, horizon, at)
+        return self._risks(as_history(history)._timeline, horizon, at)
+
+    def _risks(
+        self,
+        timeline: Timeline,
+        horizon: float,
+        at: Any,
+        transformer: Any = None,
+        smooth: Estimate | None = None,
+    ) -> pd.DataFrame:
+        if transformer is not None:
+            raise ValueError("A joint model knows its own windows, so leave transformer out.")
+        estimate, readers = self._estimate, self._readers
+        return joint_risks(estimate, readers, self._usual, timeline, horizon, at, smooth)
 
     def to_dict(self) -> JointResult:
         """Return the model and its estimates as plain Python values.

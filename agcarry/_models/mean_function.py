@@ -17,7 +17,7 @@ from agcarry._history.history import as_history
 from agcarry._history.timeline import Timeline
 from agcarry._history.units import in_units
 from agcarry._inference.mean_curve import mean_curve
-from agcarry._models.by_group import checked_times, each_curve
+from agcarry._models.by_group import checked_times, count_at_risk, each_curve, round_times
 
 
 @shows_progress("Mean function")
@@ -95,6 +95,7 @@ def mean_function(
     check_alpha(alpha)
     at, timeline = checked_times(times), as_history(history)._timeline
     sampling = Sampling.of_timeline(timeline, weights_col, cluster_col)
+    moments = round_times(timeline.subjects.entry.min(), timeline.subjects.exit.max())
 
     def curve(part: Timeline) -> tuple[pd.DataFrame, int]:
         table, n_units = mean_curve(part, at, outcome, denominator, sampling)
@@ -102,6 +103,9 @@ def mean_function(
         after = table.columns.tolist().index("se") + 1
         table.insert(after, "mean_upper", table["mean"] * spread)
         table.insert(after, "mean_lower", table["mean"] / spread)
+        rows = part.segments.take(getattr(part.segments, denominator))
+        counts = count_at_risk(rows.start, rows.stop, moments, part.tolerance)
+        table.attrs["at_risk"] = [{"times": moments.tolist(), "counts": counts}]
         return table, n_units
 
     return each_curve(timeline, by, curve, sampling, "mean function")

@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from agcarry._core.estimate import Estimate
 from agcarry._files.progress import shows_progress
 from agcarry._fits.fit import Fit
 from agcarry._history.history import as_history
+from agcarry._history.timeline import Timeline
 from agcarry._history.units import in_units
 from agcarry._inference.curves import curves
 from agcarry._inference.event_probability import event_probability
@@ -119,7 +121,8 @@ class Predictions(ABC):
 
         It averages over the frailty given the subject's history, follows an open window until it
         closes, and leaves out time still out of risk. Other covariates keep their latest values.
-        The subjects need not be those of the fit.
+        The subjects need not be those of the fit. A semiparametric baseline is continued at its
+        latest rate, for at most as long again as it was fitted.
 
         Parameters
         ----------
@@ -150,8 +153,17 @@ class Predictions(ABC):
         >>> risks["probability"].head(3).round(2).tolist()
         [0.15, 0.14, 0.12]
         """
-        fit, timeline = self._fit, as_history(history)._timeline
-        expansion = None
+        return self._risks(as_history(history)._timeline, horizon, at, transformer)
+
+    def _risks(
+        self,
+        timeline: Timeline,
+        horizon: float,
+        at: Any,
+        transformer: Any = None,
+        smooth: Estimate | None = None,
+    ) -> pd.DataFrame:
+        fit, expansion = self._fit, None
         if transformer is not None:
             from agcarry._models.transformer import CountingProcessTransformer
 
@@ -160,4 +172,6 @@ class Predictions(ABC):
                     f"transformer must be a CountingProcessTransformer; got {transformer!r}."
                 )
             expansion = transformer._expansion()
-        return event_probability(fit.estimate, fit.readers[0], timeline, horizon, at, expansion)
+        return event_probability(
+            fit.estimate, fit.readers[0], timeline, horizon, at, expansion, smooth
+        )

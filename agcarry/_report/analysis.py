@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
+
+import pandas as pd
 
 from agcarry._carryover.comparison import Group, compared
 from agcarry._carryover.groups import Failure, count_groups, each_group
@@ -46,6 +48,25 @@ class Analysis:
     checked: CheckedModel | None = None  # for a report
     curve: CurveResult | None = None  # the ``to_dict()`` of a curve that was asked for
 
+    @classmethod
+    def of(
+        cls,
+        found: CarryoverResult,
+        history: History | None,
+        group: Any = None,
+        title: str = "",
+        curve: CurveResult | None = None,
+        spell: Callable[[str], str] = str,
+    ) -> Self:
+        """With the ``history`` the model is checked too. ``spell`` words a remedy for a command."""
+        result: Result = found.to_dict()
+        result["fit"] = found.fit.to_dict()
+        result["reason"] = (reason := found._finding["reason"]) and spell(reason)
+        each = found._finding["record_checks"]
+        result["record_checks"] = [one | {"remedy": spell(one["remedy"])} for one in each]
+        checked = None if history is None else checked_model(found, history)
+        return cls(group, title, result, checked, curve)
+
     @property
     def text(self) -> str:
         """What the command prints."""
@@ -87,7 +108,6 @@ def analyse(
     bands: Sequence[float] | None,
     by: str | None,
     by_type: bool,
-    unit: str | None,
     max_time: float | None = None,
     shape: str | None = None,
     df: int | None = None,
@@ -109,25 +129,31 @@ def analyse(
     def analysed(part: History, group: Any, title: str) -> Analysis:
         curve = None if max_time is None else _curve(part, max_time, **form, **model)
         found = _result(part, delta, bands, by_type, options)
-        result: Result = found.to_dict()
-        result["fit"] = found.fit.to_dict()
-        if unit and result["unit"] not in (None, unit):
-            raise ValueError(f"--unit {unit} is wrong here: dates are counted in {result['unit']}.")
-        result["unit"] = unit or result["unit"]
-        result["reason"] = (reason := found._finding["reason"]) and spell(reason)
-        each = found._finding["record_checks"]
-        result["record_checks"] = [one | {"remedy": spell(one["remedy"])} for one in each]
-        asked: CurveResult | None = curve and curve | {"unit": result["unit"]}
-        checked = checked_model(found, part) if checks else None
-        if checked:
-            checked.fit["unit"] = result["unit"]
         groups[group] = Group.of(found)
-        return Analysis(group, title, result, checked, asked)
+        return Analysis.of(found, part if checks else None, group, title, curve, spell)
 
     groups: dict[Any, Group] = {}
     outcomes = each_group(history, by, analysed)
     failed = [one.group for one in outcomes if isinstance(one, Failure)]
     return outcomes, compared(groups, by, failed) if by and len(outcomes) > 1 else None
+
+
+def tables_of(
+    analyses: Sequence[Analysis | Failure], comparison: Comparison | None
+) -> dict[str, pd.DataFrame]:
+    """Stack the groups' tables. That on which the finding rests comes first."""
+    found: dict[str, list[Any]] = {}
+    for one in (one for one in analyses if isinstance(one, Analysis)):
+        result = one.to_dict()
+        lines = {name: result[name] for name in ("sensitivity", "windows")}
+        lines["coefficients as asked"] = result["fit"]["coefficients"]
+        lines["curve"] = one.curve and one.curve["table"]
+        lines["finding"] = [{name: result[name] for name in ("verdict", "finding")}]
+        head = {"group": one.group} if one.title else {}
+        for name, own in lines.items():
+            found.setdefault(name, []).extend(head | line for line in own or ())
+    found["comparison"] = comparison["table"] if comparison else []
+    return {name: pd.DataFrame(lines) for name, lines in found.items() if lines}
 
 
 def _check_groups(history: History, by: str | None, drawn: bool, sensitivity: bool) -> None:

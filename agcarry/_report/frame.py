@@ -33,12 +33,12 @@ class Drawn(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What a command knows of its run."""
+    """What is known of a run."""
 
     history: History
     name: str  # of the data
-    command: str  # that repeats the run
-    warned: Sequence[str]  # as they are to be shown
+    command: str  # that repeats the run; empty in Python
+    warned: Sequence[str] | None  # as they are to be shown; None if they are not known
     privacy: Privacy
     spell: Callable[[str], str]  # words a message for the command
 
@@ -51,7 +51,7 @@ class Frame(NamedTuple):
             name=self.name,
             size=repr(self.history).partition("\n")[0].removeprefix("History: "),
             warnings=self.warned,
-            withheld=any(WITHHELD in text for text in (*self.warned, self.command)),
+            withheld=any(WITHHELD in text for text in (*(self.warned or ()), self.command)),
             flow=flow_sections(self.history._ledgers, self.privacy.text),
             command=self.command,
             versions=[

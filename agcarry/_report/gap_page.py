@@ -30,7 +30,7 @@ def gap_html(
         table, level = result["table"], level_text(result["model"]["alpha"])
         own = incidence
         if by:
-            own = incidence[incidence["group"] == result["group"]].drop(columns="group")
+            own = incidence[incidence["group"] == result["group"]]
         hazards = partial(plots.gap_hazards, table, unit=unit)
         chances = partial(plots.cumulative_incidence, own, until=result["breaks"][-1], unit=unit)
         sections = {

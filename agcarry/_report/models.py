@@ -11,9 +11,10 @@ import pandas as pd
 from agcarry._arrays.expansion import Expansion, windowed
 from agcarry._arrays.formula import formula_columns, lift_cluster, with_terms
 from agcarry._arrays.windows import Windows, optional_windows, outcome_names
-from agcarry._errors import DataError, counted, message_of, naming
+from agcarry._errors import DataError, message_of
 from agcarry._history.history import History
 from agcarry._history.subset import select_subjects
+from agcarry._inference.held_out import assign_folds
 from agcarry._models.andersen_gill import AndersenGillFitter
 from agcarry._output.results import CrossValidation
 
@@ -140,13 +141,10 @@ def _split(
     # A fit with no terms refuses weights and clusters that cannot be used, in its own words.
     plain = AndersenGillFitter(frailty=None, baseline="constant")
     plain.fit(rows, "", weights_col=weights_col, cluster_col=cluster)
-    unit, labels = pd.factorize(rows[cluster or "id"].groupby(ids, observed=True).first())
-    if len(labels) < folds:
-        units = counted(len(labels), "cluster" if cluster else "subject")
-        raise DataError(f"{units} cannot fill {folds} folds. " + naming("Give fewer {folds}."))
+    unit = pd.factorize(rows[cluster or "id"].groupby(ids, observed=True).first())[0]
     weight = length * (rows[weights_col] if weights_col else 1)
     sums = pd.DataFrame({"weight": weight, "length": length}).groupby(ids, observed=True).sum()
-    fold = np.random.default_rng(seed).permutation(len(labels))[unit] % folds
+    fold = assign_folds(unit, folds, seed, "cluster" if cluster else "subject")
     return pd.DataFrame({"unit": unit, "fold": fold, "weight": sums["weight"] / sums["length"]})
 
 

@@ -96,10 +96,10 @@ def _lag_figures(result: Result, checked: CheckedModel) -> list[Drawn]:
 
 def _forest_figures(fit: FitResult) -> list[Drawn]:
     """The calendar's terms are left to the table, since their sizes mean little by themselves."""
-    terms = [
-        line["term"] for line in fit["coefficients"] if not line["term"].startswith("calendar ")
-    ]
-    plot, height = partial(plots.forest, fit, terms=terms), max(1.2, 0.7 + 0.3 * len(terms))
+    lines = [*fit["coefficients"], *(fit["death_coefficients"] if is_joint(fit) else ())]
+    n = sum(not line["term"].startswith("calendar ") for line in lines)
+    n += (len(fit["reference_levels"]) + is_joint(fit)) * (1 + is_joint(fit))
+    plot, height = partial(plots.forest, fit), max(1.2, 0.7 + 0.3 * n)
     return [draw("Rate ratios", "Right of 1, the rate is raised.", plot, height)]
 
 
@@ -163,8 +163,6 @@ def _cohort_figures(
         weights_col=result["weights"],
         cluster_col=result["cluster"],
     )
-    if by:
-        means["group"] = f"{by} = " + means["group"].astype(str)
     histories = partial(plots.event_histories, window_from=result["window_from"], show_ids=show_ids)
     counted = "events" if result["outcome"] is None else "outcome events"
     return [

@@ -1,6 +1,7 @@
 """Keep patients' ids and other values from the data out of a report that will be passed on."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from agcarry._errors import WITHHELD, Message
@@ -23,6 +24,11 @@ class Privacy:
     def rule(self, text: str) -> str:
         """Hide the values of a filter that picks out subjects."""
         return f"{text.partition('=')[0]}={WITHHELD}" if self._names_subjects(text) else text
+
+    def condition(self, text: str | None) -> str | None:
+        """Hide a condition that picks out subjects."""
+        names = re.findall(r"`([^`]+)`|(\w+)", text or "")
+        return WITHHELD if self._identify([a or b for a, b in names]) else text
 
     def text(self, text: str) -> str:
         """Hide those values where the flow of records repeats the filter."""
@@ -49,6 +55,8 @@ class Privacy:
         return message if self.show_ids else message.without_quotes()
 
     def _names_subjects(self, rule: str) -> bool:
-        columns = Filter.parse(rule).columns
+        return self._identify(Filter.parse(rule).columns)
+
+    def _identify(self, columns: Sequence[str]) -> bool:
         named = match_column(self.id_name, columns) is not None or any(map(is_id_name, columns))
         return named and not self.show_ids

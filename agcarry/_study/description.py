@@ -205,8 +205,9 @@ def _follow_up(timeline: Timeline, events: Floats, own: Bools) -> Iterator[_Cell
         yield _share("Events per subject", label, (np.minimum(events[own], 3) == k).sum(), n)
     if 1 < len(timeline.types) <= _MOST_LEVELS:
         for k, kind in enumerate(timeline.types):
-            count = timeline.event_counts([k])[own[segments.subject]].sum()
-            yield _share("Events by type", kind, count, events[own].sum())
+            if (counts := timeline.event_counts([k])).any():
+                count = counts[own[segments.subject]].sum()
+                yield _share("Events by type", kind, count, events[own].sum())
 
 
 def _exposures(timeline: Timeline, windows: Windows | None) -> Iterator[tuple[str, Floats, Floats]]:

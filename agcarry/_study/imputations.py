@@ -79,7 +79,8 @@ def pool(fits: Iterable[Any], *, alpha: float = 0.05) -> pd.DataFrame:
     columns["missing_information"] = share + (1 - share) * 2 / (df + 3)
     table = pd.DataFrame(columns, index)
     table.attrs = {"alpha": float(alpha), "n_fits": m}
-    table.attrs |= {k: models[0][k] for k in ("reference_levels", "horizon") if k in models[0]}
+    described = ("reference_levels", "delta", "unit", "censoring_by", "treatment", "horizon")
+    table.attrs |= {key: models[0][key] for key in described if key in models[0]}
     return table
 
 
@@ -89,6 +90,10 @@ def _differences(index: pd.Index) -> Any:
 
 def _read(fit: Any) -> tuple[pd.DataFrame, Mapping[str, Any]]:
     """Return the coefficients with their errors, and what describes the model."""
+    if isinstance(fit, Mapping) and "effects" in fit:  # as the command prints a table
+        about, fit = fit, pd.DataFrame(fit["effects"]).astype({"estimate": float, "se": float})
+        fit = fit.set_index([name for name in ("arm", "subgroup", "estimand") if name in fit])
+        fit.attrs = {key: about[key] for key in _ALIKE if key in about}
     if isinstance(fit, pd.DataFrame) and fit.index.names[-1] == "estimand":
         plain = _differences(fit.index)
         coef = fit["estimate"].where(plain, np.log(fit["estimate"].mask(plain)))

@@ -1,10 +1,12 @@
-"""A DataFrame to CSV or Parquet."""
+"""A DataFrame to CSV, Parquet or a workbook."""
 
 import csv
 import gzip
 import io
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,17 +17,75 @@ import pyarrow.csv
 
 from agcarry._errors import caution, first_few, quoted
 from agcarry._files.progress import progress_bar
+from agcarry._files.write import check_table_name, write_files
 from agcarry._tables.text import as_mask
 
 _BATCH = 250_000
 _FORMULA = r"^(\s*[=+@-]|[\t\r])"
 _HARMLESS = r"^([-+]?\d+\.?\d*([eE][-+]?\d+)?|[-+])$"
+_OWN_HEADERS = {"-log2(p)"}  # as lifelines has it
 
 
-def write_table(frame: pd.DataFrame, path: Path, stream: BinaryIO) -> None:
-    """Write to ``stream`` in the format that ``path`` names: Parquet, gzipped CSV or CSV."""
-    table = pa.table({str(name): _arrow(column) for name, column in frame.items()})
+def write_table(table: Any, path: str | os.PathLike[str]) -> None:
+    """Write a table for a manuscript or for other software, whole or not at all.
+
+    Text stays text. A workbook holds it as it is, and CSV puts an apostrophe before any that a
+    spreadsheet would run as a formula.
+
+    Parameters
+    ----------
+    table : DataFrame, or dict of them
+        Its index is written too, unless it is unnamed and only numbers the lines. A dict gives the
+        sheets of a workbook, by name.
+    path : str or path
+        A file that ends in .xlsx, .csv, .csv.gz or .parquet.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import agcarry as ac
+    >>> table = ac.describe(ac.datasets.load_synthetic_trial(), by="trt")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ac.write_table({"Table 1": table}, path := pathlib.Path(folder, "tables.xlsx"))
+    ...     list(ac.read_table(path).columns)
+    ['characteristic', 'level', 'All', 'trt = 0', 'trt = 1']
+    """
+    check_table_name(target := Path(path).expanduser())
+    given = table if isinstance(table, Mapping) else {"table": table}
+    if not given or not all(isinstance(one, pd.DataFrame | pd.Series) for one in given.values()):
+        raise TypeError(
+            f"write_table takes a DataFrame, or a dict of them; got {type(table).__name__}. Of a "
+            "result, give one of its tables, such as a fit's summary."
+        )
+    if len(given) > 1 and target.suffix.lower() != ".xlsx":
+        raise ValueError(f"Only a workbook holds several tables, and {path} is none. Use .xlsx.")
+    sheets = {str(name): flattened(pd.DataFrame(one)) for name, one in given.items()}
+    write_files({target: partial(write_sheets, sheets, target)})
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn an index that says something into columns, and give each column one distinct name."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.set_axis([" ".join(map(str, name)).strip() for name in frame], axis=1)
+    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+        repeated = [name for name in frame.index.names if name in frame.columns]
+        same = [x for x in repeated if frame.index.get_level_values(x).equals(pd.Index(frame[x]))]
+        frame = frame.drop(columns=same).reset_index(allow_duplicates=True)
+    if (names := frame.columns.map(str)).has_duplicates:
+        twice = first_few(map(repr, names[names.duplicated()]))
+        raise ValueError(f"The table has more than one column named {twice}. Rename them.")
+    return frame
+
+
+def write_sheets(sheets: Mapping[str, pd.DataFrame], path: Path, stream: BinaryIO) -> None:
+    """Write in the format that ``path`` names. Any but a workbook takes the first table alone."""
     suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        from agcarry._tables.write_workbook import write_workbook
+
+        return write_workbook(sheets, path, stream)
+    frame = next(iter(sheets.values()))
+    table = pa.table({str(name): _arrow(column) for name, column in frame.items()})
     if suffix == ".parquet":
         from pyarrow import parquet
 
@@ -68,12 +128,12 @@ def _write_csv(table: pa.Table, path: Path, stream: Any) -> None:
             parts = [batch.slice(start, _BATCH) for start in range(0, len(batch), _BATCH)]
             for text in pool.map(_csv_lines, parts):
                 stream.write(text)
-    if changed:
+    if changed := [text for text in changed if text not in _OWN_HEADERS]:
         caution(
             f"In {path}, an apostrophe was put before text that a spreadsheet would run as a "
             "formula: ",
             quoted(first_few(map(repr, dict.fromkeys(changed)), limit=3)),
-            ". Parquet output keeps such text unchanged.",
+            ". Excel and Parquet output keep such text unchanged.",
         )
 
 

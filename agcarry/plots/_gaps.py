@@ -8,7 +8,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from agcarry._errors import DataError, bad_option, check_number
-from agcarry.plots._style import as_table, axes, legend, look, panels, plain, thinned, with_unit
+from agcarry.plots._style import (
+    GREY,
+    as_table,
+    axes,
+    group_label,
+    legend,
+    look,
+    numbers_at_risk,
+    panels,
+    plain,
+    thinned,
+    with_unit,
+    write_below,
+)
 
 _SINCE = "Time since the gap began"
 _BANDS = ["start", "stop", "hazard", "hazard_lower", "hazard_upper"]
@@ -50,7 +63,7 @@ def gap_hazards(
     gaps : list, optional
         The gaps to show, such as ``[2, "4+"]``. The default is all.
     unit : str, optional
-        The unit of time, for the axes.
+        The unit of time, for the axes. By default it is the History's.
     ax : matplotlib Axes, optional
         Where to draw; by default on a new figure.
 
@@ -67,6 +80,7 @@ def gap_hazards(
     >>> ax = ac.plots.gap_hazards(table)
     """
     frame = as_table(table, ["gap", *_BANDS], "gap_hazard_table(history, breaks, layout='long')")
+    unit = unit or frame.attrs.get("unit")
     frame, by_cause = frame.astype({"gap": str}), "cause" in frame
     if frame.duplicated(["gap", "start", *["cause"] * by_cause]).any():
         raise DataError("The table holds several groups. Plot one at a time.")
@@ -99,6 +113,7 @@ def cumulative_incidence(
     until: float | None = None,
     unit: str | None = None,
     ax: Axes | None = None,
+    at_risk: bool = True,
 ) -> Axes:
     """Plot each cause's cumulative incidence with its pointwise interval, in a panel for each gap.
 
@@ -111,9 +126,11 @@ def cumulative_incidence(
     until : float, optional
         The last time to show.
     unit : str, optional
-        The unit of time, for the axes.
+        The unit of time, for the axes. By default it is the History's.
     ax : matplotlib Axes, optional
         Where to draw; by default on a new figure.
+    at_risk : bool
+        Write the numbers at risk below each panel, as :func:`mean_function` does.
 
     Returns
     -------
@@ -129,17 +146,28 @@ def cumulative_incidence(
     frame = as_table(table, ["gap", "cause", *_STEPS], "cumulative_incidence(history)")
     frame, end = frame.astype({"gap": str}), frame["time"].max() if until is None else until
     check_number("until", end)
+    unit = unit or frame.attrs.get("unit")
     chosen, causes = _chosen(frame, gaps), list(frame["cause"].unique())
     grouped = "group" in frame
     groups = list(frame.groupby("group", sort=False, observed=True)) if grouped else [("", frame)]
     ax = axes(ax, 1.6 + 2 * len(groups))
-    grid = panels(ax, len(groups), len(chosen))
+    counted = at_risk and bool(frame.attrs.get("at_risk"))
+    grid = panels(ax, len(groups), len(chosen), 0.76 if counted else 0.88)
     for row, (group, lines) in zip(grid, groups, strict=True):
         for panel, gap in zip(row, chosen, strict=True):
-            title = f"{plain(group, 16)}, gap" if grouped else "Gap"
+            title = f"{group_label(frame, group, 16)}, gap" if len(groups) > 1 else "Gap"
             panel.set_title(f"{title} {plain(gap)}", fontsize="small" if grouped else "medium")
             for cause, curve in lines[lines["gap"] == gap].groupby("cause", sort=False):
                 _draw_steps(panel, curve[_STEPS].to_numpy(dtype=float), end, causes.index(cause))
+            which = {"gap": gap} | ({"group": group} if grouped else {})
+            numbers = numbers_at_risk(frame, (0, 0.9 * end), max(3, 7 - len(chosen)), **which)
+            if counted and numbers:
+                drop = 18 if row is grid[-1] else 6
+                panel.set_xticks(list(numbers))
+                for time, n in numbers.items():
+                    write_below(panel, time, drop, f"{n:,}", "x-small", color=GREY)
+                if panel is row[0]:
+                    write_below(panel, None, drop, "At risk", "x-small", color=GREY)
     for k, cause in enumerate(causes):
         ax.plot([], [], color=look(k).color, linestyle=look(k).linestyle, label=plain(cause))
     grid[0][0].set(xlim=(0, end), ylim=(0, None))

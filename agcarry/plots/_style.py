@@ -131,18 +131,58 @@ def as_table(table: Any, needed: Sequence[str], maker: str) -> pd.DataFrame:
     return frame
 
 
+def group_label(table: pd.DataFrame, group: Any, limit: int = 36) -> str:
+    by = table.attrs.get("by")
+    named = isinstance(group, str) and (not by or group.startswith(f"{by} = "))
+    return plain(group if named else f"{by} = {group}" if by else f"Group {group}", limit)
+
+
+def numbers_at_risk(
+    table: pd.DataFrame, limits: tuple[float, float], most: int, **which: Any
+) -> dict[float, int]:
+    """Return one curve's numbers at up to ``most`` round times; none if the table lost them."""
+    for line in table.attrs.get("at_risk", ()):
+        if all(line.get(key) == str(value) for key, value in which.items()):
+            times = np.array(line["times"])
+            number = np.round(times / (times[1] - times[0]))
+            inside = (times >= limits[0]) & (times <= limits[1])
+            chosen = (inside & (number % k == 0) for k in (1, 2, 5, 10, 20, 50, 100, 200))
+            shown = next(flags for flags in chosen if flags.sum() <= most)
+            return {line["times"][k]: line["counts"][k] for k in np.flatnonzero(shown)}
+    return {}
+
+
+def write_below(
+    ax: Axes, x: float | None, drop: float, text: str, size: str = "small", **style: Any
+) -> None:
+    """Write ``drop`` points below the axes: centred on a time, or else to their left."""
+    place, shift, side = (0, -16, "right") if x is None else (x, 0, "center")
+    ax.annotate(
+        text,
+        (place, 0),
+        (shift, -drop),
+        xycoords=("axes fraction" if x is None else "data", "axes fraction"),
+        textcoords="offset points",
+        ha=side,
+        va="top",
+        annotation_clip=False,
+        fontsize=size,
+        **style,
+    )
+
+
 def thinned(steps: Floats) -> Floats:
     """Keep as many of a curve's lines as can be seen. More would only swell a vector file."""
     return steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_STEPS).round().astype(int))]
 
 
-def panels(ax: Axes, n_rows: int, n_columns: int) -> list[list[Axes]]:
+def panels(ax: Axes, n_rows: int, n_columns: int, filled: float = 0.88) -> list[list[Axes]]:
     """Divide the axes into panels with the same scales. The axes keep the labels and the key."""
     width, height, grid = 1 / n_columns, 1 / n_rows, list[list[Axes]]()
     for row in range(n_rows):
         grid.append([])
         for k in range(n_columns):
-            box = k * width, 1 - (row + 1) * height, 0.88 * width, 0.88 * height
+            box = k * width, 1 - (row + 0.12 + filled) * height, 0.88 * width, filled * height
             first = grid[0][0] if grid[0] else None
             grid[-1].append(panel := axes(ax.inset_axes(box, sharex=first, sharey=first)))
             panel.tick_params(labelleft=k == 0, labelbottom=row == n_rows - 1, labelsize="small")

@@ -35,7 +35,7 @@ if __name__ == "__main__":
     owner.{name} = paused
     main()
 """
-FILE = "from agcarry._tables import write as owner", "write_table"
+FILE = "from agcarry._tables import write as owner", "write_sheets"
 FOLDER = "from dask.dataframe import DataFrame as owner", "to_parquet"
 
 
