@@ -146,13 +146,23 @@ def test_a_wrong_page_fails(text, error, request, capsys):
 def test_example_runs(script, request, monkeypatch, capsys):
     code = script.read_text(encoding="utf-8")
     require(code, request)
-    monkeypatch.setattr(sys, "argv", [str(script), *(["--quick"] if "--quick" in code else [])])
+    arguments = ["--quick"] if "--quick" in code else []
+    if given := re.search(r"Give the path of ([\w./]+\w)", code):
+        own = Path(given[1]).exists()
+        arguments = [
+            given[1] if own else request.getfixturevalue("data_dir") / "studies" / given[1]
+        ]
+    monkeypatch.setattr(sys, "argv", list(map(str, [script, *arguments])))
     try:
         runpy.run_path(str(script), run_name="__main__")
     except SystemExit as stop:
         if stop.code:
             raise
-    assert capsys.readouterr().out.strip()
+    assert (printed := capsys.readouterr().out.strip())
+    if given:  # a worked study: its page quotes what it prints, and shows what it draws
+        page = (ROOT / "docs" / f"study-{script.stem.replace('_', '-')}.md").read_text("utf-8")
+        assert set(re.findall(r"\d+\.\d\d+", page)) <= set(re.findall(r"\d+\.\d\d+", printed))
+        assert set(re.findall(r"\w+\.png", page)) == {path.name for path in Path().glob("*.png")}
 
 
 def private_names(code):

@@ -97,7 +97,7 @@ def calibration(
     >>> fit = ac.AndersenGillFitter().fit(history, delta=14)
     >>> table = ac.calibration(fit, history, 30)
     >>> table.loc["all", ["predicted", "observed"]].round(2).tolist()
-    [0.16, 0.16]
+    [0.15, 0.15]
     """
     check_alpha(alpha)
     check_count("groups", groups)

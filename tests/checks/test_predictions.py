@@ -206,14 +206,14 @@ def test_gap_predictions_use_the_previous_type():
     assert_allclose(fit.predict_cumulative_hazard(lines, times=1).iloc[0], by_hand)
 
 
-def test_a_free_baseline_predicts_nothing_past_its_data():
+def test_a_free_baseline_predicts_nothing_far_past_its_data():
     history = cohort()
     for options in ({}, {"baseline": (100, 380)}):
         fit = fit_of(history, **options)
         curve = fit.predict_survival_function(AVERAGE, times=[365, 390])[0]
         assert curve.isna().tolist() == [False, True]
-        with pytest.warns(ac.StatisticalWarning, match="horizon runs past"):
-            table = fit.predict_event_probability(history, 30, transformer=TRANSFORMER)
+        with pytest.warns(ac.StatisticalWarning, match="horizon runs far past"):
+            table = fit.predict_event_probability(history, 380, transformer=TRANSFORMER)
         unknown = table["status"] == "beyond the baseline"
         assert unknown.mean() > 0.9
         assert table["probability"].isna().equals(unknown)

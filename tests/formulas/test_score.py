@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.stats import gamma
 
 import agcarry as ac
-from agcarry._inference import held_out
+from agcarry._inference import smooth_baseline
 from tests.formulas.cohorts import fit, rows, split_at
 
 FORMULA = "carryover + trt + offset(log(age / 50))"
@@ -53,7 +53,7 @@ def test_the_fitted_rows_score_the_fit_s_own_likelihood(frailty, baseline):
 def test_a_free_baseline_is_smoothed_into_the_pieces_of_its_events():
     train, test = halves(rows())
     times = train.loc[train["event"] == 1, "stop"].to_numpy()
-    cuts = held_out._cuts(times)
+    cuts = smooth_baseline._cuts(times)
     assert len(cuts) == np.ceil(len(times) ** (1 / 3)) - 1
     free, pieces = (fit("", train, frailty=None, baseline=b) for b in ("semiparametric", cuts))
     assert_allclose(free.score(test), pieces.score(test))

@@ -81,7 +81,7 @@ def test_the_plot_has_a_panel_for_each_group_and_gap(history):
     table = ac.cumulative_incidence(history, by="arm", pool_from=3)
     ax = ac.plots.cumulative_incidence(table, gaps=[1, "3+"], until=300)
     assert [p.get_title() for p in ax.child_axes] == [
-        f"{a}, gap {g}" for a in "01" for g in ("1", "3+")
+        f"arm = {a}, gap {g}" for a in "01" for g in ("1", "3+")
     ]
     drawn = ax.child_axes[3].lines[0].get_ydata()[-1]
     at_300 = ac.cumulative_incidence(history, [300], by="arm", pool_from=3)

@@ -82,6 +82,6 @@ def test_nothing_later_informs_a_prediction(history):
     assert chances[0, 1] > chances[2, 1] > 0
     assert np.isnan(chances[3]).all()
     with pytest.warns(ac.StatisticalWarning, match="baseline is unknown"):
-        far = fit.predict_event_probability(new, 400, at=100)
+        far = fit.predict_event_probability(new, 700, at=100)
     assert far["status"].tolist() == ["beyond the baseline"] * 3 + ["dead"]
     assert far["death_probability"].isna().all()

@@ -5,6 +5,7 @@ import pytest
 
 import agcarry as ac
 
+EXPORT = Path(__file__).parents[2] / "datasets" / "hospital_export"
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROWS = pd.read_csv(FIXTURES / "treatment_rows.csv")  # synthetic, and without ties
 METS = pd.read_csv(FIXTURES / "treatment.csv", index_col=["model", "term"])

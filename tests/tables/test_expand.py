@@ -198,7 +198,7 @@ def test_time_varying_covariates():
         ("rows.txt --stop stpo", "no column 'stpo' (--stop) in rows.txt. Did you mean 'stop'?"),
         ("rows.txt --recovery 3", "--recovery cannot be used with a file of intervals"),
         ("rows.txt --sheet one", "does not apply to a text file"),
-        ("rows.txt -o out.xlsx", "must end in .csv"),
+        ("rows.txt -o out.docx", "must end in .csv"),
         ("rows.txt -o nowhere/out.csv", "no folder nowhere"),
         ("rows.txt -o a.csv --audit a.csv", "Two outputs"),
         ("rows.txt --json", "--output"),
