@@ -29,7 +29,8 @@ def subject_table(timeline: Timeline) -> pd.DataFrame:
     own: dict[str, Any] = {} if subjects.origin_days() is None else {"origin": subjects.origin}
     own |= {"entry": subjects.entry, "exit": subjects.exit, "died": subjects.died}
     own |= {"events": events.astype(np.int64), "time_at_risk": at_risk}
-    return pd.DataFrame(own, covariates.index, copy=True).join(covariates, rsuffix="_covariate")
+    covariates = covariates.rename(columns={name: f"{name}_covariate" for name in own})
+    return pd.DataFrame(own, covariates.index, copy=True).join(covariates)
 
 
 def chosen_subjects(timeline: Timeline, where: Any, ids: Any) -> Bools:

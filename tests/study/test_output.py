@@ -63,7 +63,8 @@ def test_a_workbook_keeps_text_as_text_and_numbers_as_numbers(tmp_path):
     book = openpyxl.load_workbook(tmp_path / "t.xlsx")
     text, x, ids, days = book["One"].columns
     assert {(cell.data_type, cell.hyperlink) for cell in (*text, *ids)} == {("s", None)}
-    assert pd.read_excel(tmp_path / "t.xlsx", engine="calamine")["=head"].tolist() == texts
+    with pytest.warns(ac.DataWarning, match="among its numbers it has 'inf'"):
+        assert ac.read_table(tmp_path / "t.xlsx", sheet="One")["=head"].tolist() == texts
     assert [cell.value for cell in x[1:4]] == [None, "inf", 0.25]
     assert [int(cell.value) for cell in ids[1:]] == table["id"].tolist()
     assert (days[1].value[:10], days[2].value) == ("1899-12-31", pd.Timestamp("2020-02-29"))
