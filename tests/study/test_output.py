@@ -177,7 +177,7 @@ def test_describe_and_its_subset(data, history, tmp_path):
     printed = run("describe", *data, "--by", "TRT", "--delta", 14, "--subset", "age > 0", *files)
     wanted = ac.describe(history.subset("age > 0"), "trt", 14)
     assert all(cell in printed.stdout for cell in wanted["trt = 1"])
-    sheets = pd.read_excel(tmp_path / "t.xlsx", None, dtype=str)
+    sheets = pd.read_excel(tmp_path / "t.xlsx", None, engine="openpyxl", dtype=str)
     assert list(sheets) == ["table", "numbers", "flow"]
     assert sheets["table"]["All"].tolist() == wanted["All"].tolist()
     assert (tmp_path / "flow.pdf").read_bytes().startswith(b"%PDF")
@@ -204,7 +204,7 @@ def test_the_risk_list_in_one_command(tmp_path):
     done = run(*words, "--top", 3, "-o", tmp_path / "r.xlsx", "--plot", tmp_path / "c.png")
     history = ac.read_ehr(EXPORT, classes="inpatient")
     fit = ac.AndersenGillFitter().fit(history, delta=30)
-    sheets = pd.read_excel(tmp_path / "r.xlsx", None)
+    sheets = pd.read_excel(tmp_path / "r.xlsx", None, engine="openpyxl")
     assert_allclose(sheets["list"]["probability"], ac.risk_list(fit, history, 30)["probability"])
     assert_allclose(sheets["calibration"]["lower"], ac.calibration(fit, history, 30, folds=2).lower)
     assert ("865 subjects" in done.stdout, "AUC" in done.stdout, done.stderr) == (True, True, "")
@@ -225,7 +225,7 @@ def test_analyze_and_power_write_their_tables(data, history, tmp_path):
         "-o",
         tmp_path / "a.xlsx",
     )
-    sheets = pd.read_excel(tmp_path / "a.xlsx", None)
+    sheets = pd.read_excel(tmp_path / "a.xlsx", None, engine="openpyxl")
     assert list(sheets) == ["windows", "coefficients as asked", "finding", "comparison", "flow"]
     wanted = ac.compare_carryover(history, 14, by="trt", sensitivity=False).table
     assert_allclose(sheets["windows"][["group", "coef"]], wanted["coef"].reset_index())
