@@ -21,14 +21,7 @@ from agcarry._choices import (
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
 from agcarry._cli.model import cases_only_option, strata_option, warn_if_no_window_was_given
-from agcarry._cli.outputs import (
-    STDOUT,
-    Sheets,
-    check_one_printed,
-    check_targets,
-    output_option,
-    save,
-)
+from agcarry._cli.outputs import STDOUT, Sheets, output_option, save
 from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.scheduler import read_on_cluster, scheduler_option
 from agcarry._cli.source import Source
@@ -167,9 +160,7 @@ def analyze(
         raise click.UsageError("--report draws on the histories, so it cannot read on a cluster.")
     if spread and options["joint"]:
         raise click.UsageError("--joint needs the data in memory, so it cannot read on a cluster.")
-    targets = [output, report, source.audit]
-    check_one_printed(targets, as_json)
-    check_targets(targets, source.inputs)
+    source.check_outputs(as_json, output, report)
 
     from agcarry._carryover.groups import Failure, failed_groups
     from agcarry._errors import noting_warnings
@@ -200,7 +191,7 @@ def analyze(
             "flow": history.flow,
             "warnings": [one | {"message": typed(one["message"])} for one in noted],
         }
-    elif STDOUT not in targets:
+    elif STDOUT not in (output, report, source.audit):
         blocks = [
             (f"== {one.title} ==\n" if one.title else "") + typed(one.text) for one in analyses
         ]

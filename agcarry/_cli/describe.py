@@ -1,5 +1,6 @@
 """``agcarry describe``: Table 1, and crude rates."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,7 @@ def describe(
     options["covariates"] = [covariate_named(name, known) for name in columns] or None
     table = description.describe(history, **options).reset_index()
 
+    @cache
     def numbers() -> Any:
         return description.describe(history, layout="long", **options)
 

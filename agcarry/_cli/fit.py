@@ -15,9 +15,7 @@ from agcarry._cli.model import (
     warn_if_no_window_was_given,
     window_option,
 )
-from agcarry._cli.outputs import (
-    output_option,
-)
+from agcarry._cli.outputs import output_option
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
 

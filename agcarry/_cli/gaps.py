@@ -8,11 +8,8 @@ import click
 from agcarry._choices import FIRST_GAP_ORIGINS, HAZARD_METHODS, RANDOM_FRAILTIES, TIES
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option, outcome_option
 from agcarry._cli.missing import dropping, on_missing_option
-from agcarry._cli.model import alpha_option
-from agcarry._cli.outputs import (
-    TABLE,
-    output_option,
-)
+from agcarry._cli.model import alpha_option, cluster_option
+from agcarry._cli.outputs import TABLE, output_option
 from agcarry._cli.report import announce, check_report, report_frame, report_options
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import typed, with_covariates_named
@@ -60,12 +57,7 @@ def _check_bands(options: dict[str, Any]) -> None:
 @click.option(
     "--weights", "weights_col", metavar="COLUMN", help="Weigh subjects by this, with robust errors."
 )
-@click.option(
-    "--cluster",
-    "cluster_col",
-    metavar="COLUMN",
-    help="Cluster the errors on this, such as a hospital.",
-)
+@cluster_option
 @on_missing_option
 @click.option("--robust", is_flag=True, help="Without a frailty, cluster the errors by subject.")
 @click.option(

@@ -12,6 +12,7 @@ import click
 from agcarry._choices import DECIMAL_MARKS, EHR_EVENTS, EHR_FORMATS, ON_INVALID, SAME_TIME
 from agcarry._cli.outputs import TABLE
 from agcarry._cli.source import Source
+from agcarry._cli.spelling import listed
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -57,8 +58,12 @@ def moment(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
 
 
 def names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
-    """Split an option's values at their commas."""
-    return [name.strip() for listed in given for name in listed.split(",")]
+    return listed(*given)
+
+
+def check_within(within: float | None) -> None:
+    if within is not None and not 0 < within < math.inf:
+        raise click.UsageError(f"--within must be a positive length of time; got {within:g}.")
 
 
 def _column(name: str, help: str) -> Callable[[Any], Any]:

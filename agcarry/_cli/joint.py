@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from agcarry._choices import RANDOM_FRAILTIES
-from agcarry._cli.inputs import choice, history_input, json_option, moment
+from agcarry._cli.inputs import check_within, choice, history_input, json_option, moment
 from agcarry._cli.missing import dropping
 from agcarry._cli.model import (
     alpha_option,
@@ -14,10 +14,7 @@ from agcarry._cli.model import (
     warn_if_no_window_was_given,
     window_option,
 )
-from agcarry._cli.outputs import (
-    TABLE,
-    output_option,
-)
+from agcarry._cli.outputs import TABLE, output_option
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import with_covariates_named
 from agcarry._output.blocks import as_text
@@ -80,8 +77,7 @@ def joint(
     """
     if (predict is None) != (within is None) or (at is not None and predict is None):
         raise click.UsageError("Give --predict and --within together, and --at only with them.")
-    if within is not None and not 0 < within < float("inf"):
-        raise click.UsageError(f"--within must be a positive length of time; got {within:g}.")
+    check_within(within)
     source.check_outputs(as_json, output, predict)
 
     from agcarry._models.joint import JointFrailtyFitter

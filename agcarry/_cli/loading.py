@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from agcarry._cli.input_options import InputOptions
+from agcarry._cli.spelling import listed
 from agcarry._errors import DataError, caution, quoted
 from agcarry._files.progress import shows_progress
 from agcarry._history.history import History
@@ -47,9 +48,7 @@ class _File:
 
     def find_all(self, names: str, option: str) -> list[str]:
         """Find one column, whose name may hold a comma, or a list of them."""
-        return [
-            self.find(name, option) for name in ([names] if self.has(names) else _listed(names))
-        ]
+        return [self.find(name, option) for name in ([names] if self.has(names) else listed(names))]
 
     def columns(self, wanted: Mapping[str, str | None]) -> dict[str, Any]:
         """Turn options into the keyword arguments of a builder."""
@@ -65,11 +64,6 @@ class _File:
         frame = to_frame(self.path, self.loaded, self.decimal, verbatim, coded=self.coded)
         del self.loaded
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-
-
-def _listed(*texts: str | None) -> list[str]:
-    """Split the values of an option at its commas."""
-    return [word.strip() for text in texts if text is not None for word in text.split(",")]
 
 
 @shows_progress("Reading")
@@ -149,11 +143,11 @@ def _from_folder(source: InputOptions, options: dict[str, Any]) -> History:
         start=source.first_day,
         end=source.last_day,
         horizon=source.horizon,
-        classes=_listed(*source.classes) or None,
-        index_classes=_listed(*source.index_classes) or None,
-        keep=_listed(*source.keep) or None,
+        classes=listed(*source.classes) or None,
+        index_classes=listed(*source.index_classes) or None,
+        keep=listed(*source.keep) or None,
         events=source.events or "encounters",
-        codes=_listed(*source.codes) or None,
+        codes=listed(*source.codes) or None,
         primary=bool(source.primary),
         recovery=source.recovery or 0,
         refractory=source.refractory or 0,
@@ -176,7 +170,7 @@ def _from_rows(source: InputOptions, kind: str, data: _File, options: dict[str, 
     columns = data.columns(wanted | {"event": source.event or ("status" if by_status else "event")})
     frame = data.frame(columns["id_col"], columns["type_col"])
     options = options | {
-        name: _listed(getattr(source, name)) or None for name in ("event_values", "death_values")
+        name: listed(getattr(source, name)) or None for name in ("event_values", "death_values")
     }
     if kind == "gaps":
         return History.from_gaps(frame, **columns, **options)
@@ -215,7 +209,7 @@ def _from_episodes(
         data.frame(id_col, *own.get("type_col", ()), *filtered),
         _subject_tables(source, subjects, id_col) or None,
         id_col=id_col,
-        death_values=_listed(source.death_values) or None,
+        death_values=listed(source.death_values) or None,
         where=filters,
         start=source.first_day,
         end=source.last_day,

@@ -37,7 +37,7 @@ def report_frame(
     from agcarry._report.frame import Frame
     from agcarry._report.privacy import Privacy
 
-    privacy = Privacy(show_ids, source.id or "id", source.where)
+    privacy = Privacy(show_ids, source.id or "id")
     settled["where"] = [privacy.rule(rule) for rule in source.where]
     settled["subset"] = privacy.condition(source.subset)
     command = command_line(click.get_current_context(), settled)

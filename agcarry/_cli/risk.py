@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from agcarry._choices import RANDOM_FRAILTIES
-from agcarry._cli.inputs import choice, history_input, json_option, moment
+from agcarry._cli.inputs import check_within, choice, history_input, json_option, moment
 from agcarry._cli.missing import dropping
 from agcarry._cli.model import model_options, warn_if_no_window_was_given, window_option
 from agcarry._cli.outputs import TABLE, Sheets, figure, output_option, plot_option
@@ -77,8 +77,7 @@ def risk(
     """
     if folds < 2 and (folds or checked or plot or seed is not None):
         raise click.UsageError("The calibration needs --folds 2 or more.")
-    if not 0 < within < float("inf"):
-        raise click.UsageError(f"--within must be a positive length of time; got {within:g}.")
+    check_within(within)
     source.check_outputs(as_json, output, checked, plot)
 
     import pandas as pd

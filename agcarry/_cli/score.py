@@ -9,9 +9,7 @@ from agcarry._choices import RANDOM_FRAILTIES
 from agcarry._cli.inputs import NUMBERS, choice, history_input, json_option
 from agcarry._cli.missing import dropping
 from agcarry._cli.model import model_options
-from agcarry._cli.outputs import (
-    output_option,
-)
+from agcarry._cli.outputs import output_option
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import formula_named, with_covariates_named
 from agcarry._output.blocks import as_text

@@ -40,6 +40,11 @@ def horizon_is(flag: str) -> None:
     click.get_current_context().meta[_RENAMED] = {"horizon": flag}
 
 
+def listed(*texts: str | None) -> list[str]:
+    """Split the values of an option at its commas."""
+    return [word.strip() for text in texts if text is not None for word in text.split(",")]
+
+
 def covariate_named(name: str, known: Iterable[Any]) -> str:
     """Return the covariate that is ``name`` but for case and spacing, or else ``name``."""
     from agcarry._tables.columns import match_column

@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agcarry._ehr.export import Export
+from agcarry._ehr.fhir_codes import CODEABLE
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.records import Records
-from agcarry._ehr.resources import TEXT, read_resources, unnested
+from agcarry._ehr.resources import REFERENCE, TEXT, read_resources, unnested
 from agcarry._errors import DataError, first_few, naming, option
 from agcarry._tables.columns import match_column, nearest
 from agcarry._tables.load import Dialect, load_table
@@ -22,18 +23,17 @@ from agcarry._tables.text import as_mask, text_series
 from agcarry._tables.values import is_id_name, to_frame
 
 _TAKEN = ("id", "sex", "age", "entry", "exit", "died")
-_CONCEPT = pa.struct({"coding": pa.list_(pa.struct({"code": TEXT}))})
 _ADDRESS = pa.list_(pa.struct(dict.fromkeys(("city", "state", "postalCode"), TEXT)))
-_STAY = pa.struct({"admitSource": _CONCEPT, "dischargeDisposition": _CONCEPT})
+_STAY = pa.struct({"admitSource": CODEABLE, "dischargeDisposition": CODEABLE})
 _PART = pa.struct({"valueCoding": pa.struct({"display": TEXT})})
 _EXTENSION = pa.list_(pa.struct({"url": TEXT, "extension": pa.list_(_PART)}))
 # FHIR has no columns. These names stand for the first value on a path through a field of this type.
 _FHIR: dict[str, dict[str, tuple[str, Any]]] = {
     "Patient": {
-        "maritalStatus": ("maritalStatus.coding.code", _CONCEPT),
+        "maritalStatus": ("maritalStatus.coding.code", CODEABLE),
         "language": (
             "communication.language.coding.code",
-            pa.list_(pa.struct({"language": _CONCEPT})),
+            pa.list_(pa.struct({"language": CODEABLE})),
         ),
         **{name: (f"address.{name}", _ADDRESS) for name in ("city", "state", "postalCode")},
         **dict.fromkeys(
@@ -42,8 +42,8 @@ _FHIR: dict[str, dict[str, tuple[str, Any]]] = {
     },
     "Encounter": {
         "class": ("class.code", pa.struct({"code": TEXT})),
-        "priority": ("priority.coding.code", _CONCEPT),
-        "serviceProvider": ("serviceProvider.reference", pa.struct({"reference": TEXT})),
+        "priority": ("priority.coding.code", CODEABLE),
+        "serviceProvider": ("serviceProvider.reference", REFERENCE),
         **{name: (f"hospitalization.{name}.coding.code", _STAY) for name in _STAY.names},
     },
 }
@@ -117,7 +117,7 @@ def _read(records: Records, columns: list[str], folder: Folder) -> pd.DataFrame:
 def _from_resources(kind: str, columns: list[str], folder: Folder) -> pd.DataFrame:
     paths = {name: _FHIR[kind][name][0].split(".") for name in columns}
     fields = {paths[name][0]: _FHIR[kind][name][1] for name in columns}
-    wanted = {"subject": pa.struct({"reference": TEXT})} if kind != "Patient" else {}
+    wanted = {"subject": REFERENCE} if kind != "Patient" else {}
     table, found = read_resources(folder, {kind: wanted | fields})[kind].table, {}
     for name, path in paths.items():
         # The reader has flattened one level of each structure.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 from agcarry._errors import DataError
 from agcarry._history.audit import Ledger
 from agcarry._history.stand_ins import blank_stand_ins, find_stand_ins, reject_stand_ins
-from agcarry._tables.columns import match_column, no_such_column, simplified
+from agcarry._tables.columns import no_such_column, simplified
 from agcarry._tables.dates import STAMP, Stamps
 from agcarry._tables.load import Dialect, load_table
 from agcarry._tables.text import MISSING, as_mask, as_text, examples, is_blank, text_series, without
@@ -97,18 +98,23 @@ def read_records(
 ) -> Records:
     """Read only the columns needed. The first required one is the person's id."""
     documented = {simplified(column): column for column in (*required, *optional)}
-    header: list[str] = []
-    parts = [_read_part(path, documented, required, header) for path in files]
+    parts, headers = map(
+        list, zip(*(_read_part(path, documented, required) for path in files), strict=True)
+    )
+    header: dict[str, str] = {}
+    for column in dict.fromkeys(chain(*headers)):
+        header.setdefault(simplified(column), column)
     if len({part.schema for part in parts}) > 1:
         parts = [pa.table({n: p[n].cast(pa.string()) for n in p.column_names}) for p in parts]
     rows = row_labels(files, [np.arange(1, len(part) + 1) for part in parts])
     table = pa.concat_tables(parts, promote_options="default")
-    return Records(name, table, rows, required[0], files, list(dict.fromkeys(header)))
+    return Records(name, table, rows, required[0], files, list(header.values()))
 
 
 def _read_part(
-    path: Path, documented: dict[str, str], required: Sequence[str], header: list[str]
-) -> pa.Table:
+    path: Path, documented: dict[str, str], required: Sequence[str]
+) -> tuple[pa.Table, list[str]]:
+    """Return the documented columns, and the names of all."""
     seen: list[str] = []
 
     def keep(column: str) -> bool:
@@ -116,14 +122,13 @@ def _read_part(
         return simplified(column) in documented
 
     table = load_table(path, Dialect(), keep).table
-    header += [name for name in seen if not match_column(name, header)]
     table = table.rename_columns([documented[simplified(name)] for name in table.column_names])
     for column in required:
         if table.column_names.count(column) > 1:
             raise DataError(f"{path} has more than one column named {column!r}. Delete one.")
         if column not in table.column_names:
             raise DataError(no_such_column(column, seen, "the format requires it", str(path)))
-    return table
+    return table, seen
 
 
 def row_labels(files: Sequence[Path], numbers: Sequence[Ints]) -> pd.Index:

@@ -38,8 +38,9 @@ def round_times(first: float, last: float) -> Floats:
 
 def count_at_risk(start: Floats, stop: Floats, times: Floats, tolerance: float) -> list[int]:
     """Count the rows that cover each time. At the very beginning, count those that begin."""
-    begun, over = (np.sort(x).searchsorted(times - tolerance) for x in (start, stop))
-    begun = np.where(begun == 0, np.sort(start).searchsorted(times + tolerance), begun)
+    start = np.sort(start)
+    begun, over = (x.searchsorted(times - tolerance) for x in (start, np.sort(stop)))
+    begun = np.where(begun == 0, start.searchsorted(times + tolerance), begun)
     return list((begun - over).tolist())
 
 

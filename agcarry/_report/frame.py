@@ -52,7 +52,7 @@ class Frame(NamedTuple):
             size=repr(self.history).partition("\n")[0].removeprefix("History: "),
             warnings=self.warned,
             withheld=any(WITHHELD in text for text in (*(self.warned or ()), self.command)),
-            flow=flow_sections(self.history._ledgers, self.privacy.text),
+            flow=flow_sections(self.history._ledgers, self.privacy.reason),
             command=self.command,
             versions=[
                 f"agcarry {__version__}",

@@ -1,7 +1,7 @@
 """Keep patients' ids and other values from the data out of a report that will be passed on."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from agcarry._errors import WITHHELD, Message
@@ -19,7 +19,6 @@ class Privacy:
 
     show_ids: bool
     id_name: str = "id"
-    filters: Iterable[str] = ()
 
     def rule(self, text: str) -> str:
         """Hide the values of a filter that picks out subjects."""
@@ -30,12 +29,14 @@ class Privacy:
         names = re.findall(r"`([^`]+)`|(\w+)", text or "")
         return WITHHELD if self._identify([a or b for a, b in names]) else text
 
-    def text(self, text: str) -> str:
-        """Hide those values where the flow of records repeats the filter."""
-        named = [Filter.parse(rule).values for rule in self.filters if self._names_subjects(rule)]
-        for values in sorted(map(",".join, named), key=len, reverse=True):
-            text = text.replace(f"={values}", f"={WITHHELD}")
-        return text
+    def reason(self, text: str) -> str:
+        """Hide those values where the flow of records repeats a filter.
+
+        >>> Privacy(show_ids=False).reason("not id!=7,8")
+        'not id!=[withheld]'
+        """
+        rule = text.removeprefix("not ")
+        return f"not {self.rule(rule)}" if rule != text and "=" in rule else text
 
     def warning(self, warning: Mapping[str, str]) -> str:
         """Give a warning without what it quotes. One not from ``caution`` is withheld whole.

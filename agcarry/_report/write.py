@@ -66,8 +66,7 @@ def write_report(
         ]
     else:
         analyses = [Analysis.of(result, _own(result, history))]
-    filters = [x[4:] for x in history.flow["reason"] if x.startswith("not ") and "=" in x]
-    privacy = Privacy(show_ids, history._timeline.id_name, filters)
+    privacy = Privacy(show_ids, history._timeline.id_name)
     page = report_html(
         Frame(history, target.stem, "", None, privacy, str), analyses, comparison, by
     )

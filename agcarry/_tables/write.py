@@ -59,11 +59,11 @@ def write_table(table: Any, path: str | os.PathLike[str]) -> None:
         )
     if len(given) > 1 and target.suffix.lower() != ".xlsx":
         raise ValueError(f"Only a workbook holds several tables, and {path} is none. Use .xlsx.")
-    sheets = {str(name): flattened(pd.DataFrame(one)) for name, one in given.items()}
+    sheets = {str(name): _flattened(pd.DataFrame(one)) for name, one in given.items()}
     write_files({target: partial(write_sheets, sheets, target)})
 
 
-def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+def _flattened(frame: pd.DataFrame) -> pd.DataFrame:
     """Turn an index that says something into columns, and give each column one distinct name."""
     if isinstance(frame.columns, pd.MultiIndex):
         frame = frame.set_axis([" ".join(map(str, name)).strip() for name in frame], axis=1)

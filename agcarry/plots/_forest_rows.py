@@ -11,6 +11,7 @@ from agcarry._errors import bad_option
 from agcarry._output.effect_text import DIFFERENCE, EVERYONE, NAMES
 from agcarry._output.finding import length_text
 from agcarry._output.numbers import amount, interval, number, p_text, ratio_decimals
+from agcarry.plots._style import column
 
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]", re.DOTALL)
 _CODED = re.compile(r"(?:(?:C|relevel|factor|as\.factor)\(\s*)+(`[^`]+`|[\w.]+)\s*[,)].*")
@@ -35,7 +36,7 @@ class Row(NamedTuple):
 
 def estimate_row(label: str, ends: Sequence[Any], missing: str = "no finite estimate") -> Row:
     """``ends`` are the estimate, its lower and upper ends, and its error. JSON has None for NaN."""
-    value, lower, upper, se = (math.nan if x is None else float(x) for x in ends)
+    value, lower, upper, se = column(ends)
     if not math.isfinite(se):
         return Row(label, missing)
     digits = ratio_decimals(lower, upper)
