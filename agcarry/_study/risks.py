@@ -7,6 +7,7 @@ import pandas as pd
 
 from agcarry._errors import DataError, naming
 from agcarry._files.progress import shows_progress
+from agcarry._fits.cohort import Cohort
 from agcarry._history.history import as_history
 from agcarry._history.timeline import Timeline
 from agcarry._history.units import in_units
@@ -77,6 +78,7 @@ def risk_list(
     # Chances that differ only by round-off share a rank.
     ranks = table["probability"].round(12).rank(method="min", ascending=False)
     table.insert(0, "rank", ranks.astype("Int64"))
+    about["assumptions"] = [*_doubts(fitter, timeline), *about["assumptions"]]
     table.attrs = about | {
         "at": None if pd.api.types.is_list_like(at) else at,
         "horizon": checked_horizon(horizon),
@@ -84,6 +86,19 @@ def risk_list(
         "left_out": {status: int(flags.sum()) for status, flags in gone.items()},
     }
     return table
+
+
+def _doubts(fitter: Any, listed: Timeline) -> list[str]:
+    """Name the flaws of the fitted records. A calibration on the same records cannot show them.
+
+    A fit to rows or to gaps keeps no histories, so the listed ones stand in for its own.
+    """
+    fit = fitter._fit
+    return [
+        f"The records may bias these chances: {flaw.cause}."
+        for flaw in (fit.cohort or Cohort.of(listed)).follow_up_flaws
+        if flaw.clear and not (flaw.check == "case series" and fit.model.cases_only)
+    ]
 
 
 def predictor(fit: Any) -> Any:

@@ -165,3 +165,16 @@ def test_the_readmissions_are_calibrated(data_dir):
     whole = ac.calibration(model, history, 90).loc["all"]
     assert whole["lower"] < whole["predicted"] < whole["upper"]
     assert whole["auc"] == pytest.approx(0.70, abs=0.01)
+
+
+def test_a_list_from_a_case_series_says_that_it_is_biased(data_dir, cohort, fit):
+    table = ac.read_table(data_dir / "studies" / "condat.txt.gz").rename(columns={"case": "id"})
+    children = table.groupby("id", as_index=False)[["sta", "end"]].first()
+    columns = {"onset_col": "conv", "entry_col": "sta", "exit_col": "end"}
+    with pytest.warns(ac.StatisticalWarning, match="have an event"):
+        cases = ac.History.from_episodes(table[["id", "conv"]], children, **columns)
+    for kind in (ac.AndersenGillFitter, ac.GapTimeFitter):
+        stated = ac.risk_list(kind().fit(cases), cases, 30, 500).attrs["assumptions"]
+        assert stated[0].startswith("The records may bias these chances: all but 3 of the 2,201")
+    of_a_whole_cohort = ac.risk_list(fit, cohort.subset("events > 0"), 30)
+    assert "bias" not in " ".join(of_a_whole_cohort.attrs["assumptions"])
