@@ -162,9 +162,9 @@ def _learn_partitions(parts: Partitions, design: Any, strata: Any, sampling: Sam
     if not isinstance(design, Design):
         examples = parts.map(_examples, design, strata_names(strata)).together()
         ((design, strata),) = examples.gather(_learn_from, design, strata)
-        if design.learnt:
+        if calls := [call.replace("_r.", "") for call in design.summaries]:
             raise ValueError(
-                f"{first_few(design.learnt)} would have to be learnt from all the rows at once, "
+                f"{first_few(calls)} would have to be learnt from all the rows at once, "
                 "which a Dask table does not allow. Compute those columns first."
             )
     extents = parts.gather(lambda part: (part.tolerance, *part.time_range()))

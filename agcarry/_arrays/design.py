@@ -13,7 +13,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from scipy import sparse
 
 from agcarry._arrays import model_matrix
-from agcarry._arrays.formula import (
+from agcarry._arrays.formula.terms import (
     TIME,
     Product,
     column_of,
@@ -26,6 +26,7 @@ from agcarry._arrays.formula import (
     term_name,
     variables_of,
 )
+from agcarry._arrays.margins import shared_margins, warn_of_missing_margins
 from agcarry._arrays.row_errors import RowErrors
 from agcarry._arrays.terms import CLOCK
 from agcarry._core.covariates import SparseColumns, as_array
@@ -57,6 +58,17 @@ class Design(Record):
     absorbed: tuple[Product, ...] = ()  # those that the baselines or the plain columns stand for
     fixed: "Design | None" = None  # makes the columns that add up to the offset
     edges: Floats | None = None  # the times after which the terms with tt() change
+    typed: tuple[tuple[str, str], ...] = ()  # each factor as it is evaluated, and as it was typed
+
+    def name_of(self, term: Product) -> str:
+        """Name one of the ``parsed`` terms, or of the offsets, as the user did."""
+        typed = dict((*self.typed, *(self.fixed.typed if self.fixed else ())))
+        return term_name(tuple(typed.get(factor, factor) for factor in term))
+
+    @property
+    def summaries(self) -> list[str]:
+        """The calls that learnt more from the rows than which levels occur."""
+        return [call for call, known in self.learnt.items() if "levels" not in known]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,9 +103,9 @@ class Design(Record):
     @property
     def reference_levels(self) -> dict[str, str]:
         """Give the level that has no coefficient, for each term that is one categorical factor."""
-        found = {}
+        found, coded = {}, {self.name_of((f,)): levels for f, levels in self.coded.items()}
         for term, names in self.made.items():
-            levels = self.coded.get(term) or self.levels.get(term, [])
+            levels = coded.get(term) or self.levels.get(term, [])
             left = [str(level) for level in levels if f"{term}[T.{level}]" not in names]
             if len(left) == 1 and len(levels) == len(names) + 1:
                 found[term] = left[0]
@@ -103,9 +115,18 @@ class Design(Record):
         """Return the levels of a variable that is text, a Categorical or in ``C(...)``, or none."""
         if name in self.levels:
             return self.levels[name].tolist()
-        coded = re.compile(rf"((C|relevel)\(\s*)+`?{re.escape(name)}`?\s*[,)]")
-        own = next((levels for factor, levels in self.coded.items() if coded.match(factor)), [])
-        return own or (self.fixed.categories(name) if self.fixed else [])
+        return self.coded_values(name) or (self.fixed.categories(name) if self.fixed else [])
+
+    def coded_values(self, name: str) -> list[Any]:
+        """Return a variable's values in the order that ``C()`` or ``relevel()`` gives them."""
+        coded = re.compile(rf"((_r\.)?(C|relevel)\(\s*)+`?{re.escape(name)}`?\s*[,)]")
+        for factor in filter(coded.match, self.coded):
+            states = [s for call, s in self.learnt.items() if call in factor and "labels" in s]
+            if not states:
+                return self.coded[factor]
+            pairs = list(zip(states[0]["labels"], states[0]["levels"], strict=True))
+            return [value for level in self.coded[factor] for to, value in pairs if to == level]
+        return []
 
     def after(self, names: Sequence[str]) -> Self:
         """Put some plain columns first. Any that the formula has as a term moves there."""
@@ -219,19 +240,19 @@ def _learn(
         raise DataError("There is no time at risk, so there is nothing to fit.")
     if single := [name for name, seen in levels.items() if len(seen) < 2]:
         raise DataError(f"{single[0]!r} has one value in the time at risk. Leave it out.")
-    margins = _margins(terms, frame.columns, strata)
+    margins = shared_margins(terms, frame.columns, strata)
     terms = sorted([*terms, *(m for m in margins if set(m) not in map(set, terms))], key=len)
     evaluated, summaries = {}, {}
     for factor in dict.fromkeys(chain(*terms)):
-        evaluated[factor], found = model_matrix.frozen(factor, inputs)
+        evaluated[factor], found = model_matrix.frozen(_rewritten(factor), inputs, factor)
         summaries.update(found)
     parsed = tuple(tuple(evaluated[factor] for factor in term) for term in terms)
-    widest = model_matrix.most_levels(parsed, inputs)
+    widest = model_matrix.most_levels(terms, evaluated, inputs)
     matrix = model_matrix.evaluate(model_matrix.model_spec(parsed, {}, {}), inputs, widest)
 
     spec, made, absorbed = matrix.model_spec, {}, []
     names = list(spec.column_names)
-    for typed, text in evaluated.items():
+    for typed, text in sorted(evaluated.items(), key=lambda pair: -len(pair[1])):
         names = [name.replace(text, typed) for name in names]
     places = list(spec.term_indices.items())[1:]
     for term, as_evaluated, (own, where) in zip(terms, parsed, places, strict=True):
@@ -249,28 +270,21 @@ def _learn(
         learnt={name: known for name, known in state["learnt"].items() if known} | summaries,
         parsed=parsed,
         absorbed=tuple(absorbed),
+        typed=tuple((text, typed) for typed, text in evaluated.items() if text != typed),
     )
     columns = design._spread(matrix, frame, used, errors)
+    flags = [name for name in variables if is_bool_dtype(frame[name])]
+    categories = [*design.coded, *(f"`{name}`" for name in levels)]
+    warn_of_missing_margins(parsed, inputs, flags, categories, design.name_of)
     if not all(map(column_of, evaluated)):
         model_matrix.refuse_other_rows(design._spec, inputs, matrix, names)
     return design, columns
 
 
-def _margins(terms: list[Product], known: pd.Index, strata: Sequence[str]) -> list[Product]:
-    """Find the margins of interactions that depend on the stratum and the time alone.
+def _rewritten(factor: str) -> str:
+    from agcarry._arrays.formula.table import with_r_meaning  # it loads formulaic
 
-    The baselines stand for those, so they decide how categories are coded but get no columns.
-    """
-
-    def shared(factor: str) -> bool:
-        variables = variables_of([(factor,)], known)
-        return set(variables) <= set(strata) and (bool(variables) or is_timed(factor))
-
-    parts = [tuple(filter(shared, term)) for term in terms if len(term) > 1]
-    whole = [term for term in terms if len(term) > 1]
-    margins = [part for part, term in zip(parts, whole, strict=True) if 0 < len(part) < len(term)]
-    below = [term for term in terms if any(set(term) < set(margin) for margin in margins)]
-    return list({frozenset(term): term for term in [*margins, *below]}.values())
+    return with_r_meaning(factor)
 
 
 def _refuse_forgotten(terms: Sequence[Product], inputs: pd.DataFrame) -> None:
@@ -297,7 +311,8 @@ def telling_rows(table: pd.DataFrame, formula: str | None) -> Bools:
         terms = read_terms(formula or "", table.columns)
         levels = {n: pd.Index(table[n].unique()) for n in variables if not is_numeric(table[n])}
         inputs = _inputs(table, terms, variables, levels, None, RowErrors(table.index.take))
-        for factor in set(chain(*terms)):
+        sources = (model_matrix.level_sources(_rewritten(f)) for f in set(chain(*terms)))
+        for factor in chain(*sources):
             if (codes := model_matrix.category_codes(factor, inputs)) is not None:
                 chosen[np.unique(codes, return_index=True)[1]] = True
     return chosen

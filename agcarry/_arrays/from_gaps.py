@@ -10,7 +10,7 @@ import pandas as pd
 
 from agcarry._arrays.builder import Covariates, Intervals
 from agcarry._arrays.design import Columns, Design, formula_variables, is_numeric, learn_design
-from agcarry._arrays.formula import spelt_as
+from agcarry._arrays.formula.terms import spelt_as
 from agcarry._arrays.gaps import GapRows, gap_covariates
 from agcarry._arrays.reference import (
     default_reference,

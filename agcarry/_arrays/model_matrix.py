@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from agcarry._arrays.formula import Code, Product, column_of, term_name
+from agcarry._arrays.formula.code import Code
+from agcarry._arrays.formula.terms import Product, column_of, term_name
 from agcarry._core.covariates import as_array
 from agcarry._errors import DataError, naming
 from agcarry._typing import Ints
@@ -21,8 +22,8 @@ _MOST_COLUMNS = 1000  # of one term
 # From this many columns in a term, and this many values in them, sparse columns are the faster.
 MANY_LEVELS, SPARSE_FROM = 20, 500_000
 # A factor that needs whole numbers or flags as they are: categories, and logic.
-_NOT_ARITHMETIC = re.compile(r"\b(C|relevel)\(|[&|~]")
-_MAYBE_CATEGORY = re.compile(r"""\b(C|relevel|cut|astype|hashed)\(|['"]""")
+_NOT_ARITHMETIC = re.compile(r"\b(C|relevel|as_character)\(|[&|~]")
+_MAYBE_CATEGORY = re.compile(r"""\b(C|relevel|cut|as_character|astype|hashed)\(|['"]""")
 
 
 def model_spec(
@@ -55,8 +56,8 @@ def _explained() -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # an expression can raise anything
-        power = " Write ** for a power." * ("xor" in str(error) or "for ^" in str(error))
-        raise DataError(f"The formula cannot be evaluated on these data: {error}{power}") from None
+        reason = error.__cause__ or error  # formulaic wraps it in the factor's rewritten text
+        raise DataError(f"The formula cannot be evaluated on these data. {reason}") from None
 
 
 def evaluate(spec: Any, inputs: pd.DataFrame, widest: int = 0) -> Any:
@@ -64,12 +65,13 @@ def evaluate(spec: Any, inputs: pd.DataFrame, widest: int = 0) -> Any:
 
     It is a SciPy matrix where the ``widest`` term of categories would make it large.
     """
-    from agcarry._arrays.formula_functions import ADDED
+    from agcarry._arrays.formula.namespace import namespace
 
     large = widest >= MANY_LEVELS and widest * len(inputs) >= SPARSE_FROM
     output = "sparse" if large else "numpy"
     with _explained():
-        return spec.get_model_matrix(inputs, context=ADDED, output=output, na_action="ignore")
+        names = namespace(spec.transform_state)
+        return spec.get_model_matrix(inputs, context=names, output=output, na_action="ignore")
 
 
 def values_of(matrix: Any) -> Any:
@@ -81,7 +83,7 @@ def values_of(matrix: Any) -> Any:
 
 
 def widened(inputs: pd.DataFrame, terms: Sequence[Product]) -> pd.DataFrame:
-    """Do arithmetic in floats: narrow integers wrap around in silence, and True + True is True."""
+    """Give Python's functions floats, since narrow integers wrap around in silence."""
     exact = (f for term in terms for f in term if not column_of(f) and _NOT_ARITHMETIC.search(f))
     kept = {name for factor in exact for name in Code(factor).names()}
     types = {
@@ -96,17 +98,22 @@ def _value(expression: str, inputs: pd.DataFrame) -> Any:
     from formulaic.utils.layered_mapping import LayeredMapping
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    from agcarry._arrays.formula_functions import FUNCTIONS
+    from agcarry._arrays.formula.namespace import namespace
 
-    names = LayeredMapping(LayeredMapping(dict(inputs.items()), name="data"), FUNCTIONS)
+    names = LayeredMapping(LayeredMapping(dict(inputs.items()), name="data"), namespace({}))
     return stateful_eval(expression, names, None, None, None)
+
+
+def is_logical(factor: str, inputs: pd.DataFrame) -> bool:
+    with _explained():
+        return bool(getattr(_value(factor, inputs), "dtype", None) == np.dtype(bool))
 
 
 def category_codes(factor: str, inputs: pd.DataFrame) -> Ints | None:
     """Number each row's level, if the factor is a category."""
     if (name := column_of(factor)) is not None:
         values, stated = inputs[name], False
-    elif _MAYBE_CATEGORY.search(factor):
+    elif _MAYBE_CATEGORY.search(re.sub(r"_r\.state\('[^']*'\)", "", factor)):
         with _explained():
             values = _value(factor, inputs)
         about = getattr(values, "__formulaic_metadata__", None)
@@ -120,11 +127,22 @@ def category_codes(factor: str, inputs: pd.DataFrame) -> Ints | None:
     return codes
 
 
-def most_levels(terms: Sequence[Product], inputs: pd.DataFrame) -> int:
+def level_sources(factor: str) -> list[str]:
+    """List the parts of a rewritten factor whose distinct values decide its levels."""
+    code = Code(factor)
+    calls = [node for node in ast.walk(code.tree) if isinstance(node, ast.Call) and node.args]
+    coded = [call for call in calls if re.fullmatch(r"(_r\.)?(C|relevel)", code.text(call.func))]
+    inner = [call.args[0] for call in coded if call.args[0] not in coded]
+    return [f"C({code.text(node)})" for node in inner] or [factor]
+
+
+def most_levels(terms: Sequence[Product], evaluated: dict[str, str], inputs: pd.DataFrame) -> int:
     """Count the widest term's levels. Refuse so many that the fit would exhaust time or memory."""
     sizes, most = {}, 0
-    for factor in {factor for term in terms for factor in term}:
-        codes = category_codes(factor, inputs)
+    for factor, text in evaluated.items():
+        codes = category_codes(text, inputs)
+        if codes is not None and len(codes) and not codes.any() and not column_of(factor):
+            raise DataError(f"{factor} has one value in the time at risk. Leave it out.")
         if codes is not None and codes.min(initial=0) < 0:
             raise DataError(f"{factor} is missing in some rows. Give every row a level.")
         sizes[factor] = 1 if codes is None else int(codes.max(initial=0)) + 1
@@ -139,7 +157,7 @@ def most_levels(terms: Sequence[Product], inputs: pd.DataFrame) -> int:
     return most
 
 
-def frozen(factor: str, inputs: pd.DataFrame) -> tuple[str, dict[str, Any]]:
+def frozen(factor: str, inputs: pd.DataFrame, typed: str = "") -> tuple[str, dict[str, Any]]:
     """Replace each summary of a column, such as ``age.mean()``, by its value. Also list them."""
     code, found = Code(factor), {}
     # One row more or less changes the length of a column, but not that of a summary.
@@ -160,11 +178,23 @@ def frozen(factor: str, inputs: pd.DataFrame) -> tuple[str, dict[str, Any]]:
                 with _explained():
                     value = np.asarray(_value(code.text(node), inputs)).tolist()
                 found[code.text(node)] = {"value": value}
-                return ast.parse(repr(value).replace("inf", "1e999"), mode="eval").body
+                return _literal(value)
             return self.generic_visit(node)
 
+    if typed and isinstance(code.tree, ast.Call) and is_summary(factor):
+        raise ValueError(
+            f"{typed} is the same for all rows. As in R, min(), max() and sum() run over all rows; "
+            "for each row's own, write pmin(a, b), pmax(a, b) or I(a + b)."
+        )
     tree = Freeze().visit(code.tree)
     return code.text(tree) if found else factor, found
+
+
+def _literal(value: Any) -> ast.expr:
+    if isinstance(value, list):
+        return ast.List([_literal(item) for item in value])
+    negative = not isinstance(value, str) and value < 0  # it needs parentheses before a method
+    return ast.UnaryOp(ast.USub(), ast.Constant(-value)) if negative else ast.Constant(value)
 
 
 def refuse_other_rows(spec: Any, inputs: pd.DataFrame, matrix: Any, names: Sequence[str]) -> None:

@@ -18,9 +18,9 @@ import pandas as pd
 from agcarry._arrays import model_matrix
 from agcarry._arrays.builder import Intervals, Labels, build
 from agcarry._arrays.design import Design
-from agcarry._arrays.formula import (
+from agcarry._arrays.formula.code import Code
+from agcarry._arrays.formula.terms import (
     TIME,
-    Code,
     column_of,
     is_timed,
     read_terms,
@@ -123,7 +123,7 @@ def _with_edges(labels: Labels, times: Floats, free: bool) -> Design:
     steps = False
     if not variables_of([tuple(factors)], design.variables):
         # A spline cannot be evaluated outside the times that it learnt from.
-        anywhere = not any(key in factor for key in design.learnt for factor in factors)
+        anywhere = not any(key in factor for key in design.summaries for factor in factors)
         if anywhere:  # a step is most likely at a number that the term names
             for named in (x for x in _numbers(factors) if span[0] < x < span[1]):
                 times = np.append(times[np.abs(times - named) > tolerance], named)
@@ -135,8 +135,8 @@ def _with_edges(labels: Labels, times: Floats, free: bool) -> Design:
         times = times[np.append((values[1:] != values[:-1]).any(axis=1), True)]
     if not (free or steps):
         raise ValueError(
-            f"With a parametric baseline, {term_name(design.timed[0])} must change in steps after "
-            "times that it names, as tt(t > 180) does. Write it so, or use "
+            f"With a parametric baseline, {design.name_of(design.timed[0])} must change in steps "
+            "after times that it names, as tt(t > 180) does. Write it so, or use "
             + naming("{baseline='semiparametric'}.")
         )
     return replace(design, edges=times)
@@ -180,8 +180,8 @@ def cut_over_time(
     first, last = periods_spanned(rows, cuts[0], part.tolerance)
     if (count := len(used) + (last - first).sum()) > max(_MOST_PIECES, 4 * len(used)):
         raise DataError(
-            f"{term_name(design.timed[0])} changes at {len(edges):,} event times, which would cut "
-            f"the rows into {count:,} pieces, and {_MOST_PIECES:,} is the most. Let it "
+            f"{design.name_of(design.timed[0])} changes at {len(edges):,} event times, which "
+            f"would cut the rows into {count:,} pieces, and {_MOST_PIECES:,} is the most. Let it "
             "change in steps, as tt(t > 180) or tt(log(ceiling(t / 30))) does."
         )
     pieces = split(rows, cuts, part.tolerance)

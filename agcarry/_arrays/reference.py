@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.design import Columns, Design
-from agcarry._arrays.formula import Code
+from agcarry._arrays.formula.code import Code
 from agcarry._arrays.row_errors import RowErrors
 from agcarry._errors import DataError, first_few, naming, option
 from agcarry._typing import Floats
@@ -18,8 +18,11 @@ from agcarry._typing import Floats
 
 def default_reference(design: Design) -> dict[str, Any]:
     """Put every variable at 0, or at its first level or the one that ``relevel`` names."""
-    values = {name: (design.categories(name) or [0])[0] for name in design.covariates}
-    for code in map(Code, design.coded):
+    values = {
+        name: (design.coded_values(name) or design.categories(name) or [0])[0]
+        for name in design.covariates
+    }
+    for code in map(Code, design.coded):  # in some stored fits, relevel() left the order as it was
         for call in code.calls("relevel"):
             names, ref = code.names(call), [*call.args, *(k.value for k in call.keywords)][-1]
             if len(names) == 1 and isinstance(ref, ast.Constant):

@@ -1,7 +1,8 @@
 """Find covariates that are made from the ends of rows, and so give the events away.
 
 A row stops early because of its event. A covariate that follows ``stop`` is therefore lower for
-the subject with the event than for those at risk beside them, whatever the truth.
+the subject with the event than for those at risk beside them, whatever the truth. It stays so when
+the row is cut into pieces, which all keep its value.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +15,11 @@ from agcarry._arrays.design import Design, is_numeric
 from agcarry._arrays.from_rows import RowColumns
 from agcarry._arrays.terms import CLOCK
 from agcarry._core.partitions import Partitions
-from agcarry._errors import DataError, StatisticalWarning, warn
+from agcarry._core.problem import RiskRows
+from agcarry._errors import DataError, StatisticalWarning, option, warn
 from agcarry._history.ordering import firsts
 from agcarry._history.read_back import is_expanded
+from agcarry._history.timeline import Segments, Timeline
 from agcarry._typing import Floats, Ints
 
 _USE_TT = "For an effect that changes with time, use tt(), as in 'trt + trt:tt(log(t))'."
@@ -46,12 +49,7 @@ def check_row_ends(
             f"this would find an effect where there is none. {_USE_TT} The time at risk is "
             "allowed for already, and needs no offset."
         )
-    for name in sorted(found - {names.start_col}):
-        warn(
-            f"{name!r} seems to be computed from {names.stop_col!r}. A row stops early when it has "
-            f"an event, so its coefficients would show an effect where there is none. {_USE_TT}",
-            StatisticalWarning,
-        )
+    _warn_of_likenesses(found - {names.start_col}, repr(names.stop_col))
     if names.start_col in found:
         warn(
             f"{names.start_col!r} is not the time in the study: it moves on only where a row is "
@@ -60,13 +58,38 @@ def check_row_ends(
         )
 
 
+def check_segment_ends(timelines: Partitions, variables: Sequence[str]) -> None:
+    """Warn of a History's covariates that follow the ends of the rows that it was built from."""
+    if variables:
+        found = set().union(*timelines.gather(_following_segments, variables))
+        _warn_of_likenesses(found, "the end of each row")
+
+
+def _warn_of_likenesses(names: set[str], end: str) -> None:
+    for name in sorted(names):
+        warn(
+            f"{name!r} seems to be computed from {end}. A row stops early when it has an event, so "
+            "its coefficients would show an effect where there is none, and the others would be "
+            "wrong. Give a " + option("formula") + f" without it. {_USE_TT}",
+            StatisticalWarning,
+        )
+
+
+def _following_segments(timeline: Timeline, variables: Sequence[str]) -> set[str]:
+    segments, table = timeline.segments, timeline.covariates
+    some = np.flatnonzero(segments.at_risk[: 2 * _SAMPLE])[:_SAMPLE]
+    return {
+        name for name in variables if name in table and _gives_away(table[name], segments, some)
+    }
+
+
 def _suspects(
     part: Intervals, design: Design, strata: Sequence[str], names: RowColumns
 ) -> set[str]:
     used = np.arange(len(part.table)) if part.order is None else part.order
     ends = {names.start_col, names.stop_col}
     others = [name for name in design.variables if name not in ends]
-    found = {name for name in others if _follows_stop(part, name, used[:_SAMPLE])}
+    found = {name for name in others if _gives_away(part.table[name], part.rows, used[:_SAMPLE])}
     found |= ends & {*design.variables, *strata}
     if not found:
         return found
@@ -97,13 +120,21 @@ def _same(design: Design, part: Intervals, lines: pd.DataFrame, name: str, times
     return all(np.array_equal(a, b) for a, b in zip(given, moved, strict=True))  # type: ignore[arg-type]
 
 
-def _follows_stop(part: Intervals, name: str, some: Ints) -> bool:
-    """Say whether a column is, within each subject, linear in a simple function of the stop."""
-    if len(some) < _FEWEST or not is_numeric(part.table[name]):
+def _gives_away(column: pd.Series, rows: RiskRows | Segments, some: Ints) -> bool:
+    """Look at the rows as they are, and at the runs of rows that hold one value up to an event."""
+    if len(some) < _FEWEST or not is_numeric(column):
         return False
-    x = part.table[name].iloc[some].to_numpy(dtype=float, na_value=np.nan)
-    start, stop = part.rows.start[some], part.rows.stop[some]
-    step = ~firsts(part.rows.subject[some])[1:]
+    x = column.iloc[some].to_numpy(dtype=float, na_value=np.nan)
+    subject, start, stop = rows.subject[some], rows.start[some], rows.stop[some]
+    begins = firsts(subject) | (x != np.roll(x, 1)) | np.roll(rows.event[some], 1)
+    whole = x[begins], subject[begins], start[begins], stop[np.roll(begins, -1)]
+    # The sample may end within its last run.
+    return _follows_stop(x, subject, start, stop) or _follows_stop(*(part[:-1] for part in whole))
+
+
+def _follows_stop(x: Floats, subject: Ints, start: Floats, stop: Floats) -> bool:
+    """Say whether a column is, within each subject, linear in a simple function of the stop."""
+    step = ~firsts(subject)[1:]
     # Three rows of a subject in which the column moves make one test of a straight line.
     rise = np.diff(x)
     tested = step[1:] & step[:-1] & ((rise[1:] != 0) | (rise[:-1] != 0))

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from agcarry._arrays.builder import Labels
-from agcarry._arrays.formula import lift_groups, mentions
+from agcarry._arrays.formula.terms import lift_groups, mentions
 from agcarry._arrays.windows import Windows
 from agcarry._choices import ALTERNATIVES, SCORE_METHODS
 from agcarry._core.counts import Counts

@@ -115,7 +115,7 @@ def gaps(
     check_report(report, show_ids)
     source.check_outputs(as_json, output, mean, incidence, report)
 
-    from agcarry._arrays.formula import lift_cluster
+    from agcarry._arrays.formula.terms import lift_cluster
     from agcarry._carryover.groups import Failure, failed_groups
     from agcarry._errors import noting_warnings
     from agcarry._models.incidence import cumulative_incidence

@@ -25,7 +25,7 @@ def dropping(
     """Make the step that takes out of a History those who lack a column that the options name."""
 
     def prepare(history: "History") -> "History":
-        from agcarry._arrays.formula import formula_columns
+        from agcarry._arrays.formula.terms import formula_columns
         from agcarry._fits.missing import drop_missing
 
         known = history._timeline.covariates.columns

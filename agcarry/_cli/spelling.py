@@ -58,7 +58,7 @@ def formula_named(formula: str, known: Iterable[Any]) -> str:
     >>> formula_named("Sex + log(age) + body mass", ["SEX", "Age", "Body Mass", "Log"])
     'SEX + log(Age) + `Body Mass`'
     """
-    from agcarry._arrays.formula_functions import FUNCTIONS
+    from agcarry._arrays.formula.namespace import NAMESPACE
 
     def spelled(given: str, name: str) -> str:
         column = covariate_named(name, known)
@@ -68,7 +68,7 @@ def formula_named(formula: str, known: Iterable[Any]) -> str:
 
     def within(found: re.Match[str]) -> str:
         quoted, bare = found.groups()
-        reserved = bare in FUNCTIONS or keyword.iskeyword(bare)
+        reserved = bare in NAMESPACE or keyword.iskeyword(bare)
         return spelled(found[0], quoted or bare) if (quoted or bare) and not reserved else found[0]
 
     # A term that is only a name may hold spaces.

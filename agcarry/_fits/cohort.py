@@ -11,8 +11,9 @@ import pandas as pd
 from agcarry._arrays.causes import other_counts
 from agcarry._arrays.death import OUT_OF_RISK, fatal_segments, until_death
 from agcarry._arrays.fingerprint import RowFingerprint
-from agcarry._arrays.formula import formula_columns, mentions, with_terms
+from agcarry._arrays.formula.terms import formula_columns, mentions, with_terms
 from agcarry._arrays.from_rows import RowColumns
+from agcarry._arrays.row_ends import check_segment_ends
 from agcarry._arrays.sampling import Sampling
 from agcarry._arrays.windows import Windows, outcome_events, window_openings
 from agcarry._core.partitions import InProcess, Partitions
@@ -173,6 +174,9 @@ def prepared(
             f"The covariates {clash} have the names of terms that the model makes itself. "
             "Rename or drop them."
         )
+    check_segment_ends(
+        cohort.timelines, formula_columns(model.formula, timeline.covariates.columns)
+    )
     model = with_causes(model, cohort)
     if model.cases_only:
         _warn_of_others(cohort, model.outcome)

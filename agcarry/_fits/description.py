@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from agcarry._arrays.formula import formula_columns, lift_groups
+from agcarry._arrays.formula.terms import formula_columns, lift_groups
 from agcarry._arrays.sampling import Sampling
 from agcarry._arrays.terms import Term
 from agcarry._arrays.windows import Windows, outcome_names

@@ -12,7 +12,7 @@ from agcarry._arrays.calendar import Calendar, Cells
 from agcarry._arrays.causes import OtherWindows
 from agcarry._arrays.death import OutOfRisk, UntilDeath, event_counts, stacked
 from agcarry._arrays.expansion import Expansion
-from agcarry._arrays.formula import formula_variables, mentions, read_terms, with_terms
+from agcarry._arrays.formula.terms import formula_variables, mentions, read_terms, with_terms
 from agcarry._arrays.from_gaps import learn_gaps
 from agcarry._arrays.gaps import gap_rows
 from agcarry._arrays.over_time import build_over_time

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from agcarry._arrays.formula import formula_columns
+from agcarry._arrays.formula.terms import formula_columns
 from agcarry._arrays.missing import lacking, missing_in_rows
 from agcarry._arrays.terms import REQUESTED
 from agcarry._dask.detect import is_dask, is_dask_history

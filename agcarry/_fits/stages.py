@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from agcarry._arrays.formula import without_terms
+from agcarry._arrays.formula.terms import without_terms
 from agcarry._fits.cohort import Cohort
 from agcarry._fits.description import Description
 from agcarry._fits.fit import Fit, fit_model

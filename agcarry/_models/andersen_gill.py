@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from agcarry._arrays.formula import formula_variables
+from agcarry._arrays.formula.terms import formula_variables
 from agcarry._arrays.from_rows import RowColumns, table_intervals
 from agcarry._arrays.over_time import count_at_risk
 from agcarry._arrays.readers import RowReader

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from agcarry._arrays.builder import Labels
-from agcarry._arrays.formula import spelt_as
+from agcarry._arrays.formula.terms import spelt_as
 from agcarry._arrays.windows import Windows
 from agcarry._core.estimate import Estimate
 from agcarry._core.frailty import as_option

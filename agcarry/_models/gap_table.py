@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from agcarry._arrays.formula import lift_cluster
+from agcarry._arrays.formula.terms import lift_cluster
 from agcarry._arrays.windows import NAME_THE_TYPES, outcome_counts, outcome_names
 from agcarry._choices import HAZARD_METHODS, LAYOUTS
 from agcarry._errors import DataError, check_choice, naming, noting_warnings

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from agcarry._arrays.formula import lift_cluster
+from agcarry._arrays.formula.terms import lift_cluster
 from agcarry._arrays.gaps import GapRows
 from agcarry._arrays.readers import GapReader
 from agcarry._arrays.sampling import Sampling

@@ -9,7 +9,7 @@ import pandas as pd
 
 from agcarry._arrays.builder import Labels, build, encode
 from agcarry._arrays.expansion import WhileObserved
-from agcarry._arrays.formula import formula_columns, formula_variables, lift_groups, mentions
+from agcarry._arrays.formula.terms import formula_columns, formula_variables, lift_groups, mentions
 from agcarry._arrays.row_errors import RowErrors
 from agcarry._arrays.sampling import Sampling
 from agcarry._arrays.terms import REQUESTED

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.death import PARTS
-from agcarry._arrays.formula import lift_groups
+from agcarry._arrays.formula.terms import lift_groups
 from agcarry._arrays.readers import GivenRows, RowReader, joint_rows
 from agcarry._arrays.windows import optional_windows
 from agcarry._choices import RANDOM_FRAILTIES

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcarry._arrays.formula import lift_cluster
+from agcarry._arrays.formula.terms import lift_cluster
 from agcarry._arrays.gaps import gap_rows
 from agcarry._carryover.groups import Failure, each_group
 from agcarry._history.history import History

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.expansion import Expansion, windowed
-from agcarry._arrays.formula import formula_columns, lift_cluster, with_terms
+from agcarry._arrays.formula.terms import formula_columns, lift_cluster, with_terms
 from agcarry._arrays.windows import Windows, optional_windows, outcome_names
 from agcarry._errors import DataError, message_of
 from agcarry._history.history import History

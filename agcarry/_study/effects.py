@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from agcarry._arrays.formula import (
+from agcarry._arrays.formula.terms import (
     formula_columns,
     lift_groups,
     mentions,

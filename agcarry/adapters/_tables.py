@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.design import Design, learn_design
-from agcarry._arrays.formula import lift_groups
+from agcarry._arrays.formula.terms import lift_groups
 from agcarry._arrays.from_gaps import learn_gaps
 from agcarry._arrays.from_rows import RowColumns, table_intervals
 from agcarry._arrays.gaps import gap_rows

@@ -21,7 +21,7 @@ def at_every_event(table):
 @pytest.mark.parametrize("baseline", ["semiparametric", "power_law", [100, 200]])
 def test_a_step_equals_rows_cut_by_hand(baseline):
     one = fit("carryover + carryover:tt(t > 180.5) + trt:tt(t > 90)", baseline=baseline)
-    by_hand = "carryover + carryover:I(stop > 180.5) + trt:I(stop > 90)"
+    by_hand = "carryover + carryover:I(stop > 180.5) + trt:as.numeric(stop > 90)"
     other = fit(by_hand, split_at(rows(), [90, 180.5]), baseline=baseline)
     assert_allclose(one.summary, other.summary, rtol=1e-6)
     assert_allclose(one.log_likelihood_, other.log_likelihood_)
@@ -117,4 +117,6 @@ def test_the_start_is_reported_unless_rows_are_cut_where_it_matters():
     with pytest.warns(ac.StatisticalWarning, match="'start' is not the time"):
         fit("trt + trt:start")
     cut = split_at(rows(), [180])
-    assert_allclose(fit("trt:I(start >= 180)", cut).params_, fit("trt:tt(t > 180)").params_)
+    assert_allclose(
+        fit("trt:as.numeric(start >= 180)", cut).params_, fit("trt:tt(t > 180)").params_
+    )

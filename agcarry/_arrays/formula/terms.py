@@ -1,12 +1,13 @@
-"""The text of a formula: R's spellings, its special terms, and the columns that it names."""
+"""The terms of a formula, its special ones among them, and the columns that they name."""
 
-import ast
 import builtins
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
+from agcarry._arrays.formula.code import Code, depths, masked
+from agcarry._arrays.formula.spelling import in_python, refuse_forms
 from agcarry._arrays.strata import strata_names
 from agcarry._errors import naming, option
 from agcarry._tables.columns import nearest
@@ -15,46 +16,6 @@ from agcarry._tables.columns import nearest
 Product = tuple[str, ...]
 
 TIME = "t"  # inside tt(), the time in the study
-
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
-_MODULES = ("np", "contr")
-_RENAMED = {"factor": "C", "as.factor": "C", "as.numeric": "as_numeric"}
-_SPLINE = "Write ns(x, df=3) for a natural cubic spline."
-_ELSEWHERE = {
-    **dict.fromkeys(["frailty", "frailty.gamma", "frailty.gaussian"], "Pass {frailty=} instead."),
-    **dict.fromkeys(["pspline", "rcs", "s"], _SPLINE),
-    **dict.fromkeys(["as.integer", "as.double"], "Write as.numeric(x), or floor(x)."),
-    "is.na": "Fill the column, and add one that marks the filled values.",
-    "interaction": "Write C(a) * C(b).",
-    "ordered": "Write C(x), or C(x, contr.poly).",
-    "ridge": "Coefficients cannot be penalised.",
-    "strata": "Here there are no strata to choose, so leave it out.",
-    "cluster": "Here errors cannot be clustered above the subject, so leave it out.",
-}
-_OPERATORS = {
-    r"%in%": "Write x.isin([1, 2]) for x %in% c(1, 2).",
-    r"!(?!=)": "Write ~(x > 1) for !(x > 1).",
-    r"&&|\|\|": "Write & and |, with each comparison in parentheses.",
-    r"%%": "Write % for %%.",
-    r"\$": "Name each column without its table.",
-}
-
-
-def _masked(text: str) -> str:
-    """Blank what stands in quotes, keeping every position."""
-    return _QUOTED.sub(lambda found: "`" * len(found[0]), text)
-
-
-def _depths(masked: str) -> Iterator[tuple[int, bool]]:
-    """Give each character's depth in brackets, and whether it is part of a Python expression."""
-    opened: list[bool] = []
-    for k, char in enumerate(masked):
-        if char in "([{":
-            called = re.search(r"[\w)\]]$", masked[max(k - 1, 0) : k])
-            opened.append(char == "{" or bool(called) or any(opened))
-        yield len(opened), any(opened)
-        if char in ")]}" and opened:
-            opened.pop()
 
 
 def _check_text(formula: Any) -> None:
@@ -65,15 +26,15 @@ def _check_text(formula: Any) -> None:
 def _lifted(formula: str, special: str) -> tuple[str, list[str]]:
     """Take out each ``special(a, b)``, and return the columns. In an interaction they stay."""
     names: list[str] = []
-    masked = _masked(formula)
-    depths = list(_depths(masked))
-    for found in reversed(list(re.finditer(rf"(?<![\w.]){special}\s*\(", masked))):
+    blanked = masked(formula)
+    depth = list(depths(blanked))
+    for found in reversed(list(re.finditer(rf"(?<![\w.]){special}\s*\(", blanked))):
         first, inside = found.start(), found.end()
-        closing = (k for k in range(inside, len(masked)) if masked[k] == ")")
-        last = next((k for k in closing if depths[k][0] == depths[inside - 1][0]), len(masked))
+        closing = (k for k in range(inside, len(blanked)) if blanked[k] == ")")
+        last = next((k for k in closing if depth[k][0] == depth[inside - 1][0]), len(blanked))
         spelt, typed = formula[first : last + 1], formula[inside:last]
         column = r"`[^`]+`|[^\W\d][\w.]*"
-        if depths[first][1] or not re.fullmatch(rf"\s*({column})(\s*,\s*({column}))*\s*", typed):
+        if depth[first][1] or not re.fullmatch(rf"\s*({column})(\s*,\s*({column}))*\s*", typed):
             raise ValueError(
                 f"{special}() must be a term that names columns, as in 'trt + {special}(site)'; "
                 f"got {spelt!r}. Compute any other grouping as a column first."
@@ -81,7 +42,7 @@ def _lifted(formula: str, special: str) -> tuple[str, list[str]]:
         columns = re.findall(column, typed)
         names[:0] = (name.strip("`") for name in columns)
         before, after = formula[:first].rstrip(), formula[last + 1 :].lstrip()
-        if not depths[first][0] and before[-1:] in "+~" and after[:1] in "+-":
+        if not depth[first][0] and before[-1:] in "+~" and after[:1] in "+-":
             formula = before[:-1] + after if before[-1:] == "+" else after.removeprefix("+")
         elif special == "strata":
             formula = f"{before} ({':'.join(f'C({name})' for name in columns)}) {after}"
@@ -125,67 +86,6 @@ def sum_of_names(formula: str) -> list[str]:
     return list(dict.fromkeys(unquoted))
 
 
-def _in_python(formula: str, known: Collection[Any]) -> str:
-    """Respell what R writes otherwise: powers, some functions, and names with dots."""
-    masked = _masked(formula)
-    depths = list(_depths(masked))
-    pattern = r"\^(?=\s*\(?\s*-?[\d.])|(?<![\w.)\]`])[^\W\d][\w.]*"
-    for found in reversed(list(re.finditer(pattern, masked))):
-        word, after = found[0], masked[found.end() :].lstrip()
-        if word == "^":
-            word = "**" if depths[found.start()][1] else word
-        elif after.startswith("("):
-            word = _RENAMED.get(word, word)
-            column, _, method = word.rpartition(".")
-            word = f"`{column}`.{method}" if "." in column and column in known else word
-        elif re.match("=(?!=)", after):
-            word = word.replace(".", "_").replace("Boundary", "boundary")
-        elif "." in word and (word in known or word.partition(".")[0] not in (*known, *_MODULES)):
-            word = f"`{word}`"
-        formula = formula[: found.start()] + word + formula[found.end() :]
-    return formula
-
-
-def _refuse_functions(formula: str) -> None:
-    masked = _masked(formula)
-    for function in re.findall(r"(?<![\w.])([\w.]+)\s*\(", masked):
-        if function in _ELSEWHERE:
-            raise ValueError(f"A formula cannot use {function}(). " + naming(_ELSEWHERE[function]))
-    if re.search(r"\bSurv\s*\(", masked):
-        raise ValueError(
-            f"Give only the covariates, without 'Surv(...) ~'; got {formula!r}. The times and "
-            "events are named by arguments."
-        )
-
-
-def _refuse_operators(formula: str) -> None:
-    """Refuse what R reads otherwise than Python does, or what both would drop in silence."""
-    masked = _masked(formula)
-    depths = list(_depths(masked))
-    inner = "".join(char if code else " " for char, (_, code) in zip(masked, depths, strict=True))
-    for pattern, remedy in _OPERATORS.items():
-        if re.search(pattern, inner):
-            raise ValueError(f"The formula {formula!r} uses an operator of R's. {remedy}")
-    for found in re.finditer(r"([\w.]+|`+)\s*(?:\^|\*\*)\s*\d+", masked):
-        if not depths[found.start()][1]:
-            typed = formula[found.start() : found.end()]
-            raise ValueError(
-                f"In a formula, {typed} means the column's interaction with itself, which adds "
-                f"nothing. Write I({typed}) for the power."
-            )
-    pieces = [inner]
-    while found_group := re.search(r"[(\[{][^()\[\]{}]*[)\]}]", pieces[0]):
-        pieces[0] = pieces[0].replace(found_group[0], " ")
-        pieces += found_group[0].split(",")
-    if any(re.search("[&|]", piece) and re.search("[<>]|[=!]=", piece) for piece in pieces):
-        raise ValueError(
-            f"In {formula!r}, & and | would be applied before the comparisons, unlike in R. Put "
-            "each comparison in parentheses, as in I((age > 50) & (trt == 1))."
-        )
-    if any(not depths[dot.start()][1] for dot in re.finditer(r"(?<![\w.])\.(?![\w.])", masked)):
-        raise ValueError(f"The formula {formula!r} cannot use '.'. Name the covariates.")
-
-
 @lru_cache(maxsize=64)
 def parse(formula: str) -> tuple[Product, ...]:
     """Expand a formula in Python's spelling into its terms, without the intercept."""
@@ -197,6 +97,10 @@ def parse(formula: str) -> tuple[Product, ...]:
         parsed = Formula(f"{formula} + 1")
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
+        if "scal" in reason:
+            reason = "it does arithmetic outside I(). Write, for example, I(age / 10)."
+        elif "follows keyword" in reason:
+            reason = "an argument with no name follows one that has a name. Name that one too."
         raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"Give only the covariates, without '~' or '|'; got {formula!r}.")
@@ -209,9 +113,8 @@ def parse(formula: str) -> tuple[Product, ...]:
 
 def read_terms(formula: str, known: Collection[Any]) -> tuple[Product, ...]:
     """Read a formula as a user typed it."""
-    _refuse_functions(formula)
-    _refuse_operators(formula)
-    terms = parse(_in_python(formula, known))
+    refuse_forms(formula)
+    terms = parse(in_python(formula, known))
     for term in terms:
         for factor in term:
             code = Code(factor)
@@ -246,56 +149,18 @@ def is_timed(factor: str) -> bool:
     return "tt(" in factor and bool(Code(factor).calls("tt"))
 
 
-class Code:
-    """A factor as a syntax tree, in which the names in backticks have stand-ins."""
-
-    def __init__(self, factor: str) -> None:
-        self.quoted: dict[str, str] = {}
-        self.tree = ast.parse(_QUOTED.sub(self._stand_in, factor).strip(), mode="eval").body
-
-    def _stand_in(self, found: re.Match[str]) -> str:
-        if found[0][0] != "`":
-            return found[0]
-        self.quoted[name := f"_quoted_{len(self.quoted)}_"] = found[0][1:-1]
-        return name
-
-    def text(self, node: ast.AST) -> str:
-        return re.sub(
-            r"_quoted_\d+_", lambda found: f"`{self.quoted[found[0]]}`", ast.unparse(node)
-        )
-
-    def calls(self, function: str | None = None) -> list[ast.Call]:
-        """Find the calls of one function, or of any, by its plain name."""
-        return [
-            node
-            for node in ast.walk(self.tree)
-            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-            if function in (None, node.func.id)
-        ]
-
-    def names(self, within: ast.AST | None = None, *, without: str = "") -> list[str]:
-        """List the names that stand for values, leaving out the calls of one function."""
-        nodes = list(ast.walk(within or self.tree))
-        skipped: set[ast.AST] = {call.func for call in self.calls()}
-        skipped.update(node for call in self.calls(without) for node in ast.walk(call))
-        names = [node for node in nodes if isinstance(node, ast.Name) and node not in skipped]
-        bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-        bound.update(node.arg for node in nodes if isinstance(node, ast.arg))
-        found = [self.quoted.get(node.id, node.id) for node in names if node.id not in bound]
-        literals = (call.args[0] for call in self.calls("Q") if call.args and call in nodes)
-        return found + [str(node.value) for node in literals if isinstance(node, ast.Constant)]
-
-
 def variables_of(terms: Iterable[Product], known: Collection[Any]) -> list[str]:
     """Name the columns that some terms read. The time inside tt() is none."""
-    from agcarry._arrays.formula_functions import FUNCTIONS
+    from agcarry._arrays.formula.namespace import NAMESPACE
+    from agcarry._arrays.formula.table import FUNCTIONS
 
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     timed, found = any(map(is_timed, factors)), set()
     for code in map(Code, factors):
         for function in map(code.text, (call.func for call in code.calls())):
-            if function not in FUNCTIONS and not hasattr(builtins, function):
-                close = "".join(f"Did you mean {n}()? " for n in nearest(function, FUNCTIONS)[:1])
+            if function not in (*FUNCTIONS, *NAMESPACE) and not hasattr(builtins, function):
+                alike = nearest(function, [*FUNCTIONS, *NAMESPACE])[:1]
+                close = "".join(f"Did you mean {name}()? " for name in alike)
                 raise ValueError(
                     f"A formula has no function {function}(). {close}NumPy's functions begin with "
                     "'np.'; compute anything else as a column first."
@@ -306,7 +171,7 @@ def variables_of(terms: Iterable[Product], known: Collection[Any]) -> list[str]:
                 "rename the column."
             )
         for name in code.names():
-            supplied = name in FUNCTIONS or name in ("bool", "float", "int", "object", "str")
+            supplied = name in NAMESPACE or name in ("bool", "float", "int", "object", "str")
             if name in known or name in code.quoted.values() or not supplied:
                 found.add(name)
     return sorted(found - {TIME} if timed else found)
@@ -363,9 +228,9 @@ def without_terms(
 
 def _key(name: str) -> list[str]:
     """Reduce a term or a coefficient's name to its factors, whatever their order and spacing."""
-    name = _in_python(re.sub(r"\bstrata\(", "C(", name), ())
-    masked = _masked(name)
-    cuts = [k for k, (depth, _) in enumerate(_depths(masked)) if masked[k] == ":" and not depth]
+    name = in_python(re.sub(r"\bstrata\(", "C(", name), ())
+    blanked = masked(name)
+    cuts = [k for k, (depth, _) in enumerate(depths(blanked)) if blanked[k] == ":" and not depth]
     factors = (name[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(name)], strict=True))
     return sorted(re.sub(r"[\s`]", "", factor).replace('"', "'") for factor in factors)
 
