@@ -1,5 +1,6 @@
 """Hold tables on the workers, and bring each subject's rows of all of them to one place."""
 
+import re
 from collections.abc import Hashable, Sequence
 from itertools import chain, pairwise
 from typing import Any
@@ -42,9 +43,25 @@ def held(table: Any, id_col: Hashable, what: str = "") -> Table:
     """Hold a Dask table, or one in memory."""
     if is_dask(table):
         # Not table.persist(), which loses tasks once Dask has joined the reading of small files.
-        return Table(OnCluster.of(table.to_delayed()), id_col, what)
+        return Table(OnCluster.of(_with_numeric_keys(table).to_delayed()), id_col, what)
     frame = dask.delayed(as_frame(table, what=what.capitalize()), traverse=False)
     return Table(OnCluster.of([frame]), id_col, what)
+
+
+def _with_numeric_keys(table: Any) -> Any:
+    """Dask makes a category of folders such as dose=1, where ``read_table`` gives numbers."""
+    keys: set[Any] = set()
+    for step in table.expr.walk():
+        found = step._dataset_info if "ReadParquet" in type(step).__name__ else {}
+        keys.update(found.get("partition_names") or ())
+        for file in found.get("all_files", ())[:1]:  # where Arrow's file system reads them
+            keys.update(re.findall(r"/([^/=]+)=", file.path))
+    numbers = {
+        name: "Int64" if table[name].isna().any().compute() else "int64"
+        for name, dtype in table.dtypes.items()
+        if name in keys and dtype == "category" and dtype.categories.dtype.kind == "i"
+    }
+    return table.astype(numbers) if numbers else table
 
 
 def rows_by_subject(table: Any, id_col: str, needed: Sequence[str]) -> OnCluster:

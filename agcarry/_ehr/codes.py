@@ -63,6 +63,12 @@ def _key(code: str) -> str:
     return code.replace(".", "").strip().casefold()
 
 
+def _dots_agree(pattern: Pattern, code: str) -> bool:
+    """Where both have a dot, it must be in one place: the procedure 42.81 is not 428.1."""
+    given = pattern.given.partition(":")[2] if pattern.system else pattern.given
+    return "." not in given or "." not in code or given.strip().find(".") == code.strip().find(".")
+
+
 def select_codes(export: Export, patterns: list[Pattern], primary: bool) -> Export:
     """Exclude the other records in the ledger. Conditions and procedures get their types."""
     encounters, ledger = export.encounters, export.encounters.records.ledger
@@ -108,9 +114,10 @@ def select_codes(export: Export, patterns: list[Pattern], primary: bool) -> Expo
 def _match(coded: Coded, patterns: list[Pattern], primary: bool) -> _Matches:
     lookup: dict[tuple[str, bool], list[int]] = defaultdict(list)
     for k, pattern in enumerate(patterns):
-        # Concept ids are serial numbers, so a prefix of one means nothing.
+        # Concept ids and SNOMED's codes have no dot, and a prefix of a concept id means nothing.
+        dotted = "." in pattern.given and coded.system in (CONCEPT, "snomed")
         meaningless = coded.system == CONCEPT and pattern.prefix and pattern.key
-        if pattern.system in ("", coded.system) and not meaningless:
+        if pattern.system in ("", coded.system) and not (dotted or meaningless):
             lookup[pattern.key, pattern.prefix].append(k)
     lengths = sorted({len(key) for key, prefix in lookup if prefix}, reverse=True)
     encoded = pc.dictionary_encode(coded.code).combine_chunks()
@@ -120,7 +127,8 @@ def _match(coded: Coded, patterns: list[Pattern], primary: bool) -> _Matches:
     for i, code in enumerate(encoded.dictionary.to_pylist()):
         key = _key(code)
         keys = [(key, False), *((key[:n], True) for n in lengths if n <= len(key))]
-        if key and (hits := [k for one in keys for k in lookup.get(one, ())]):
+        hits = [k for one in keys for k in lookup.get(one, ()) if _dots_agree(patterns[k], code)]
+        if key and hits:
             place[i] = len(written)
             written.append(code)
             matching.append(hits)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -27,12 +26,13 @@ from agcarry._ehr.fhir_times import (
     with_lengths,
 )
 from agcarry._ehr.records import Records, categories, holds, link, positions, read_dates
+from agcarry._ehr.references import REFERENCE, TEXT, unnested
 from agcarry._ehr.request import Request
-from agcarry._ehr.resources import OTHERS, REFERENCE, TEXT, read_resources, target, unnested
+from agcarry._ehr.resources import OTHERS, Resources, read_resources
+from agcarry._ehr.versions import keep_newest
 from agcarry._errors import DataError, naming
-from agcarry._tables.dates import STAMP
-from agcarry._tables.text import as_mask, matches, text_series
-from agcarry._tables.times import parse_times
+from agcarry._history.untimed import DAY, is_midnight
+from agcarry._tables.text import as_mask, matches
 from agcarry._typing import Bools
 
 _KINDS = {"encounters": "Encounter", "conditions": "Condition", "procedures": "Procedure"}
@@ -44,7 +44,7 @@ _AMOUNT = pa.struct({"value": pa.float64()})
 def _when(name: str) -> dict[str, Any]:
     """List the forms of a time. The last three do not give a day."""
     forms = {"DateTime": TEXT, "Period": _PERIOD, "String": TEXT, "Age": _AMOUNT}
-    forms["Range"] = pa.struct({"low": _AMOUNT})
+    forms["Range"] = pa.struct({"low": _AMOUNT, "high": _AMOUNT})
     return {name + form: kind for form, kind in forms.items()}
 
 
@@ -69,8 +69,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "Condition": {
         **_CODED,
         **_when("onset"),
-        "abatementDateTime": TEXT,
-        "abatementPeriod": _PERIOD,
+        **_when("abatement"),
         "recordedDate": TEXT,
         "verificationStatus": _CODES,
     },
@@ -116,7 +115,7 @@ def read(request: Request) -> Export:
     unused = found.pop(OTHERS)
     unused.ledger.mark(unused.ledger.open, "unused", "not a resource that is needed")
     for records in found.values():
-        _keep_latest_versions(records)
+        keep_newest(records)
     _follow_replacements(people, [records for records in found.values() if records is not people])
     diagnoses = found["Condition"] if request.needs_diagnoses else None
     current = {name: records.ledger.open for name, records in found.items()}
@@ -125,10 +124,11 @@ def read(request: Request) -> Export:
     codes: tuple[Coded, ...] = ()
     if diagnoses is not None:
         codes = fhir_codes.diagnoses_of(visits, diagnoses, current["Condition"])
-    names, undated = ("period.start", "period.end"), np.zeros(len(events), dtype=bool)
+    names, none = ("period.start", "period.end"), np.zeros(len(events), dtype=bool)
+    undated = borrowed = roughly_ended = none
     if events is not visits:
         codes = fhir_codes.codings_of(events)
-        names, undated = _date_by_best_source(events, visits)
+        names, undated, borrowed, roughly_ended = _date_by_best_source(events, visits)
     precision, length = prepare_periods(events, names), prepare_lives(people)
     start, end, death, birth = read_dates(
         [*((events, name) for name in names), (people, "deceasedDateTime"), (people, "birthDate")],
@@ -141,7 +141,11 @@ def read(request: Request) -> Export:
         end = with_lengths(visits, start, end, precision)
     else:
         details = {"kind": categories(fhir_codes.first_codes(events))}
-    vague = (precision.vague[0] | undated, precision.vague[1])
+    # What was over before the visit that notes it did not begin at that visit.
+    past = borrowed & np.where(
+        is_midnight(end + precision.offsets[1]), end + DAY <= start, end < start
+    )
+    vague = (precision.vague[0] | undated | past, precision.vague[1] | roughly_ended)
     valid = people.ledger.open
     by_date = np.zeros(len(ids) + 1, dtype=bool)
     by_date[people.person[valid]] = (length <= 10)[valid]
@@ -163,7 +167,7 @@ def read(request: Request) -> Export:
     )
 
 
-def _resources(request: Request, kind: str) -> dict[str, Records]:
+def _resources(request: Request, kind: str) -> dict[str, Resources]:
     fields = {name: _FIELDS[name] for name in ("Patient", "Encounter", kind)}
     if request.needs_diagnoses:
         fields["Encounter"] = fields["Encounter"] | fhir_codes.DIAGNOSIS_FIELDS
@@ -177,21 +181,10 @@ def _resources(request: Request, kind: str) -> dict[str, Records]:
     return found
 
 
-def _keep_latest_versions(records: Records) -> None:
-    """Overlapping exports repeat a resource, perhaps amended."""
-    key = pd.factorize(text_series(records.table["key"]))[0]
-    repeated = np.flatnonzero((key >= 0) & (np.bincount(key + 1)[key + 1] > 1))
-    if len(repeated):
-        updated = parse_times(records.column("meta.lastUpdated").iloc[repeated], errors="coerce")
-        rows = repeated[np.lexsort((updated.to_numpy(STAMP).view(np.int64), key[repeated]))]
-        earlier = rows[:-1][key[rows[:-1]] == key[rows[1:]]]
-        records.ledger.mark(earlier, "duplicate", "a later copy of this resource is used")
-
-
-def _follow_replacements(people: Records, tables: list[Records]) -> None:
+def _follow_replacements(people: Resources, tables: list[Resources]) -> None:
     """When two Patients prove to be one person, the records of both belong to the one in use."""
     rows, links = unnested(people.table["link"])
-    keys = target(pc.struct_field(links, ["other", "reference"]), "Patient")
+    keys = people.directory.ids(pc.struct_field(links, "other"), "Patient")
     other = positions(keys, people.table["key"], people.ledger.open)
     replaced = holds(pc.struct_field(links, "type"), "replaced-by") & (other >= 0)
     replaced &= people.ledger.open[rows]
@@ -231,7 +224,7 @@ def _set_aside_what_is_untrue(records: Records) -> None:
         records.ledger.mark(certificate, "excluded", CERTIFICATE_REASON)
 
 
-def _details(visits: Records) -> dict[str, Any]:
+def _details(visits: Resources) -> dict[str, Any]:
     """Return what only Encounters have: a class, a whole and a disposition."""
     table, current = visits.table, visits.ledger.open
     from_ed = pa.array(_has(visits, "identifier", ("system",), _MIMIC_ED_SYSTEM))
@@ -239,21 +232,29 @@ def _details(visits: Records) -> dict[str, Any]:
     visits.table = table.drop_columns(["type", "identifier"])
     return {
         "kind": categories(pc.if_else(from_ed, _MIMIC_ED, table["class.code"])),
-        "parent": positions(target(table["partOf.reference"], "Encounter"), table["key"], current),
+        "parent": positions(visits.targets("partOf", "Encounter"), table["key"], current),
         "fatal": died & current,
     }
 
 
-def _date_by_best_source(events: Records, visits: Records) -> tuple[tuple[str, str], Bools]:
-    """Give Conditions or Procedures two columns of times, and flag those that have no day.
+def _is_rough(table: pa.Table, name: str, *more: str) -> Bools:
+    """Flag the times that are given, but as an age or in words."""
+    forms = ("String", "Age.value", "Range.low", "Range.high", *more)
+    return np.asarray(np.any([as_mask(pc.is_valid(table[name + form])) for form in forms], axis=0))
+
+
+def _date_by_best_source(
+    events: Resources, visits: Records
+) -> tuple[tuple[str, str], Bools, Bools, Bools]:
+    """Give Conditions or Procedures two columns of times.
 
     One that does not say when it began is dated by its Encounter, or else when it was recorded.
+    Also flags those that have no first day, those dated so, and those whose end has no day.
     """
     table, ledger = events.table, events.ledger
     name = "onset" if events.name == "Condition" else "performed"
     start = pc.coalesce(table[f"{name}DateTime"], table[f"{name}Period.start"])
-    rough = [table[name + form] for form in ("String", "Age.value", "Range.low", "Period.end")]
-    silent = ~np.any([as_mask(pc.is_valid(column)) for column in rough], axis=0)
+    silent = ~_is_rough(table, name, "Period.end") & as_mask(pc.is_null(start))
     visit = fhir_codes.encounter_of(events, visits)
     sources = {"its Encounter": visits.table["period.start"].take(pa.array(visit, mask=visit < 0))}
     if events.has("recordedDate"):
@@ -266,8 +267,10 @@ def _date_by_best_source(events: Records, visits: Records) -> tuple[tuple[str, s
     if events.name == "Condition":
         ends = ("abatementDateTime", "abatementPeriod.end", "abatementPeriod.start")
         names, end = ("onset", "abatement"), pc.coalesce(*(table[column] for column in ends))
+        rough = _is_rough(table, "abatement") & as_mask(pc.is_null(end))
     else:
         names, end = ("performed", "performedPeriod.end"), table["performedPeriod.end"]
+        rough = np.zeros(len(events), dtype=bool)
     for column, text in zip(names, (start, end), strict=True):
         replace_column(events, column, text)
-    return names, as_mask(pc.is_null(start))
+    return names, as_mask(pc.is_null(start)), silent, rough

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from agcarry._ehr.export import Coded
 from agcarry._ehr.records import Records, positions
-from agcarry._ehr.resources import REFERENCE, TEXT, target, unnested
+from agcarry._ehr.references import REFERENCE, TEXT, unnested
+from agcarry._ehr.resources import Resources
 from agcarry._errors import caution, counted, quoted
 from agcarry._tables.text import as_mask, matches
 from agcarry._typing import Bools, Ints
@@ -19,8 +20,12 @@ CODEABLE = pa.struct({"coding": pa.list_(pa.struct({"system": TEXT, "code": TEXT
 DIAGNOSIS_FIELDS = {
     "reasonCode": pa.list_(CODEABLE),
     "reasonReference": pa.list_(REFERENCE),
-    "diagnosis": pa.list_(pa.struct({"condition": REFERENCE, "rank": pa.int64()})),
+    "diagnosis": pa.list_(pa.struct({"condition": REFERENCE, "rank": pa.int64(), "use": CODEABLE})),
 }
+# A rank counts within a role. The primary diagnosis is the first in the earliest of these roles,
+# in FHIR's codes and SNOMED's, that ranks one. "" stands for no role, or any other.
+_ROLES = ("DD|89100005|8319008", "billing", "", "AD|52870002", "post-op", "pre-op", "CC")
+_COMORBIDITY = "CM|398192003"
 _SYSTEMS = {
     "icd9": r"(?i).*(icd-?9|113883\.6\.10[34]$).*",
     "icd10": r"(?i).*(icd-?10|113883\.6\.(3|4|90)$).*",
@@ -41,26 +46,41 @@ def first_codes(records: Records) -> pa.ChunkedArray:
     return codes.take(pa.array(first, mask=first < 0))
 
 
-def encounter_of(records: Records, visits: Records) -> Ints:
+def encounter_of(records: Resources, visits: Records) -> Ints:
     """Find the current version of the Encounter that each record names, or -1."""
-    keys = target(records.table["encounter.reference"], "Encounter")
+    keys = records.targets("encounter", "Encounter")
     found = positions(keys, visits.table["key"], visits.ledger.open)
     return np.where(np.append(visits.person, -1)[found] == records.person, found, -1)
 
 
-def diagnoses_of(visits: Records, conditions: Records, current: Bools) -> tuple[Coded, ...]:
+def _leading(listing: Ints, listed: Any, n: int) -> Bools:
+    """Flag each Encounter's diagnoses of rank 1 in the role that counts most."""
+    rows, uses = unnested(listed, "use", "coding", "code")
+    place = np.full(len(listing), _ROLES.index(""))
+    for k, pattern in reversed(list(enumerate([*_ROLES, _COMORBIDITY]))):
+        place[rows[matches(uses, f"(?i){pattern}") & bool(pattern)]] = k
+    first = as_mask(pc.equal(pc.struct_field(listed, "rank"), 1)) & (place < len(_ROLES))
+    best = np.full(n, len(_ROLES))
+    np.minimum.at(best, listing[first], place[first])
+    return np.asarray(first & (place == best[listing]))
+
+
+def diagnoses_of(visits: Resources, conditions: Resources, current: Bools) -> tuple[Coded, ...]:
     """Return the Encounters' reasons, and the Conditions that either of the two links.
 
-    The primary diagnosis is the one of rank 1. An Encounter that ranks none has its reasons.
+    An Encounter that ranks no diagnosis first has its reasons as primary.
     """
     listing, listed = unnested(visits.table["diagnosis"])
-    first = as_mask(pc.equal(pc.struct_field(listed, "rank"), 1))
+    first = _leading(listing, listed, len(visits))
     unranked = ~np.isin(np.arange(len(visits)), listing[first])
-    giving, reasons = unnested(visits.table["reasonReference"], "reference")
-    chunks = pc.struct_field(listed, ["condition", "reference"]).chunks + reasons.chunks
-    references, visit = pa.chunked_array(chunks, TEXT), np.concatenate([listing, giving])
-    named = positions(target(references, "Condition"), conditions.table["key"], current)
-    lost = (named < 0) & matches(references, r"(.*/)?Condition/.*|#.*") & visits.ledger.open[visit]
+    giving, reasons = unnested(visits.table["reasonReference"])
+    chunks = pc.struct_field(listed, "condition").chunks + reasons.chunks
+    references, visit = pa.chunked_array(chunks, REFERENCE), np.concatenate([listing, giving])
+    named = positions(
+        visits.directory.ids(references, "Condition"), conditions.table["key"], current
+    )
+    written = pc.struct_field(references, "reference")
+    lost = (named < 0) & matches(written, r"(.*/)?Condition[/?].*|#.*") & visits.ledger.open[visit]
     if lost.any():
         rows = np.unique(visit[lost])
         caution(

@@ -15,7 +15,8 @@ from agcarry._ehr.export import Export
 from agcarry._ehr.fhir_codes import CODEABLE
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.records import Records
-from agcarry._ehr.resources import REFERENCE, TEXT, read_resources, unnested
+from agcarry._ehr.references import REFERENCE, TEXT, unnested
+from agcarry._ehr.resources import read_resources
 from agcarry._errors import DataError, first_few, naming, option
 from agcarry._tables.columns import match_column, nearest
 from agcarry._tables.load import Dialect, load_table

@@ -1,8 +1,11 @@
 """FHIR resources as tables, from NDJSON files and from Bundles."""
 
 import json
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +14,51 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._ehr.bundles import Resource, entries, read_document
+from agcarry._ehr.bundles import DELETED, IN_HISTORY, Bundles, Resource, read_document
 from agcarry._ehr.folder import Folder, one_copy_each
+from agcarry._ehr.pages import warn_of_missing_pages
 from agcarry._ehr.records import Records, row_labels
+from agcarry._ehr.references import IDENTIFIER, REFERENCE, TEXT, Directory, target, warn_of_servers
 from agcarry._errors import DataError, caution, counted, first_few, quoted
 from agcarry._files.ndjson import Lines, read_lines
 from agcarry._tables.text import as_mask
 from agcarry._typing import Ints
 
-TEXT = pa.string()
-REFERENCE = pa.struct({"reference": TEXT})
+_LITERAL = pa.struct({"reference": TEXT})
 OTHERS = "other resources"
 _KIND = {"resourceType": TEXT}
-_COMMON = {**_KIND, "id": TEXT, "meta": pa.struct({"lastUpdated": TEXT})}
+_COMMON = {**_KIND, "id": TEXT, "meta": pa.struct({"lastUpdated": TEXT, "versionId": TEXT})}
+_COMMON |= dict.fromkeys((IN_HISTORY, DELETED), pa.bool_())
 
 
-def read_resources(folder: Folder, fields: Mapping[str, Mapping[str, Any]]) -> dict[str, Records]:
+@dataclass
+class Resources(Records):
+    """The resources of one kind. One level of each structure is flattened into columns."""
+
+    directory: Directory = field(init=False)
+
+    def targets(self, name: str, kind: str) -> Any:
+        """Return the ids that the references in a field point at."""
+        parts = (self.table[f"{name}.{part}"] for part in REFERENCE.names)
+        return self.directory.ids(pc.make_struct(*parts, field_names=REFERENCE.names), kind)
+
+
+def read_resources(folder: Folder, fields: Mapping[str, Mapping[str, Any]]) -> dict[str, Resources]:
     """Read these fields of these kinds of resource. The rest come under ``OTHERS``."""
-    reader = _Reader(fields)
+    reader, directory = _read(folder, fields), Directory(partial(_identifiers, folder))
+    found = {kind: reader.records(kind, directory) for kind in (*fields, OTHERS)}
+    reader.warn_of_doubts(found)
+    return found
+
+
+def _identifiers(folder: Folder, kind: str) -> pa.Table:
+    with warnings.catch_warnings(action="ignore"):  # the first reading gives them
+        return _read(folder, {kind: {"identifier": pa.list_(IDENTIFIER)}}).table(kind)
+
+
+def _read(folder: Folder, fields: Mapping[str, Mapping[str, Any]], homes: Any = None) -> "_Reader":
+    """Read everything again if ids turn out to come from several servers."""
+    reader = _Reader(fields, Bundles(fields, homes))
     for path in one_copy_each(folder.ndjson()):
         reader.add_lines(path)
     for path in one_copy_each(folder.json()):
@@ -36,14 +66,14 @@ def read_resources(folder: Folder, fields: Mapping[str, Mapping[str, Any]]) -> d
         if document is None:
             reader.add_lines(path)
         elif document:
-            reader.add_objects(path, list(enumerate(entries(document, reader.fields), start=1)))
-    found = {kind: reader.records(kind) for kind in (*fields, OTHERS)}
-    reader.warn_of_doubts(found)
-    return found
+            reader.add_objects(path, list(enumerate(reader.bundles.entries(document), start=1)))
+    again = homes is None and reader.bundles.several_servers
+    return _read(folder, fields, reader.bundles.homes) if again else reader
 
 
 class _Reader:
-    def __init__(self, fields: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(self, fields: Mapping[str, Mapping[str, Any]], bundles: Bundles) -> None:
+        self.bundles = bundles
         self.fields = {kind: pa.schema({**_COMMON, **own}) for kind, own in fields.items()}
         # Each part is a file, the numbers of its lines or entries, and their fields.
         self.parts: dict[str, list[tuple[Path, Ints, pa.Table]]] = defaultdict(list)
@@ -85,12 +115,12 @@ class _Reader:
                 self.parts[kind].append((lines.path, mine.numbers, _strictly(mine, schema, "Line")))
         bundles = lines.select(kinds == "Bundle")
         for number, bundle in zip(bundles.numbers, bundles.objects(), strict=True):
-            found = [(number, resource) for resource in entries(bundle, self.fields)]
+            found = [(number, resource) for resource in self.bundles.entries(bundle)]
             self.add_objects(lines.path, found, "Line")
         others = lines.select(~np.isin(kinds, [*self.fields, "Bundle"]))
         if audit_others and others.text:
             try:
-                table = others.table(pa.schema({"subject": REFERENCE}))
+                table = others.table(pa.schema({"subject": _LITERAL}))
             except pa.ArrowInvalid:
                 table = _subjects(others.objects())
             self.parts[OTHERS].append((lines.path, others.numbers, table))
@@ -118,21 +148,28 @@ class _Reader:
                 table = _strictly(Lines(path, text, numbers), schema, unit)
             self.parts[kind].append((path, numbers, table))
 
-    def records(self, kind: str) -> Records:
-        empty = self.fields.get(kind, pa.schema({"subject": REFERENCE})).empty_table()
-        files, numbers, tables = zip(
-            *self.parts.pop(kind, [(Path(), np.arange(0), empty)]), strict=True
-        )
-        table = pa.concat_tables(tables).flatten()
-        if kind != OTHERS:
-            table = table.drop_columns(["resourceType"]).append_column("key", table["id"])
-        if kind != "Patient":
-            table = table.append_column("subject", target(table["subject.reference"], "Patient"))
-            table = table.drop_columns(["subject.reference"])
+    def table(self, kind: str) -> pa.Table:
+        empty = self.fields.get(kind, pa.schema({"subject": _LITERAL})).empty_table()
+        return pa.concat_tables([empty, *(table for _, _, table in self.parts[kind])])
+
+    def records(self, kind: str, directory: Directory) -> Resources:
+        table, parts = self.table(kind), self.parts.pop(kind)
+        if kind == OTHERS:
+            table = pa.table({"subject": target(table.flatten()["subject.reference"], "Patient")})
+        else:
+            if kind != "Patient":
+                warn_of_servers(pc.struct_field(table["subject"], "reference"))
+                subjects = directory.ids(table["subject"], "Patient")
+                table = table.drop_columns(["subject"]).append_column("subject", subjects)
+            table = table.drop_columns(["resourceType"]).append_column("key", table["id"]).flatten()
+        files, numbers = [part[0] for part in parts], [part[1] for part in parts]
         rows = row_labels(files, numbers) if len(table) else pd.RangeIndex(0)
-        return Records(kind, table, rows, "id" if kind == "Patient" else "subject")
+        records = Resources(kind, table, rows, "id" if kind == "Patient" else "subject")
+        records.directory = directory
+        return records
 
     def warn_of_doubts(self, found: Mapping[str, Records]) -> None:
+        warn_of_missing_pages(self.bundles.pages, self.fields)
         gone = [
             f"{kind}/{key}"
             for kind in (self.fields if self.deleted else ())
@@ -166,7 +203,7 @@ def _subjects(objects: list[dict[str, Any]]) -> pa.Table:
     subjects = (item.get("subject") for item in objects)
     given = (item.get("reference") if isinstance(item, dict) else None for item in subjects)
     references = [{"reference": text if isinstance(text, str) else None} for text in given]
-    return pa.table({"subject": pa.array(references, REFERENCE)})
+    return pa.table({"subject": pa.array(references, _LITERAL)})
 
 
 def _strictly(lines: Lines, schema: pa.Schema, unit: str) -> pa.Table:
@@ -180,20 +217,3 @@ def _strictly(lines: Lines, schema: pa.Schema, unit: str) -> pa.Table:
             f"{unit} {lines.numbers[0]} of {lines.path} is not a FHIR R4 resource ({error}). "
             "Export as R4, in UTF-8; other releases give resources another shape."
         ) from error
-
-
-def target(reference: Any, kind: str) -> Any:
-    """Reduce references to the ids that they point at."""
-    return pc.replace_substring_regex(reference, rf"^urn:uuid:|^(.*/)?{kind}/|/_history/.*$", "")
-
-
-def unnested(values: Any, *path: str) -> tuple[Ints, Any]:
-    """Follow fields through any lists on the way. Return each value's row, and the values."""
-    rows = np.arange(len(values))
-    for name in (*path, None):
-        if pa.types.is_list(values.type):
-            lengths = pc.fill_null(pc.list_value_length(values), 0).to_numpy()
-            rows, values = np.repeat(rows, lengths), pc.list_flatten(values)
-        if name is not None:
-            values = pc.struct_field(values, name)
-    return rows, values

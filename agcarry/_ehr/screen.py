@@ -127,7 +127,8 @@ def screen_encounters(export: Export, position: Ints, same_time: str) -> tuple[S
     if export.events != "encounters":
         # Most diagnoses are never given an end, and that does not mean that they last.
         endless = np.isnat(resolved)
-        ledger.note(endless & ledger.open, "no end recorded: ends as it begins")
+        unrecorded = endless if encounters.vague is None else endless & ~encounters.vague[1]
+        ledger.note(unrecorded & ledger.open, "no end recorded: ends as it begins")
         resolved = np.where(endless, onset, resolved)
         untimed_end |= endless & ~timed_onset
     death = screen_deaths(export, resolved, timed_onset)
@@ -155,7 +156,7 @@ def _screen_vague(encounters: Encounters, onset: Bools, end: Bools) -> None:
             ". Fill in the day to count them.",
         )
     if len(rows := np.flatnonzero(end & ledger.open)):
-        ledger.note(rows, "no day of ending: the first possible one is used")
+        ledger.note(rows, "the end is too vague: the first possible day is used")
         caution(
             f"{ends!r} does not give the day in {counted(len(rows), 'record')}, so the first "
             "possible day is used: ",

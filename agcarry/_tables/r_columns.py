@@ -2,25 +2,32 @@
 
 import codecs
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from rdata.parser import CharFlags, RObject, RObjectType
 
-from agcarry._errors import caution, first_few
+from agcarry._errors import DataError, caution, first_few
 from agcarry._files.encoding import decode_cells
 from agcarry._tables.clocks import DAY, SECOND, Clock
 from agcarry._tables.columns import Choose
 from agcarry._tables.labelled import Labels, categories, exact_numbers
+from agcarry._tables.r_zones import NAME_THE_ZONE, as_local_dates, local_times
 from agcarry._typing import Floats
 
 _NUMERIC = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-_HOUR = 3600 * SECOND
+_LUBRIDATE = {"Period", "Duration"}
+# The classes whose numbers are read by their own rule, or are what R prints.
+_KNOWN = {
+    *("factor", "Date", "POSIXct", "difftime", "hms", "ITime", "integer64", *_LUBRIDATE),
+    *("AsIs", "labelled", "haven_labelled", "avector", "units", "numeric", "integer", "double"),
+    *("Surv", "matrix", "array", "table", "ts"),
+}
 
 
 @dataclass(frozen=True)
@@ -142,8 +149,29 @@ def _column(name: str, one: RObject, texts: Texts) -> pa.Array:
     ):
         if kind in kinds:
             return clock.read(name, numbers)
+    if _LUBRIDATE & {*kinds}:
+        numbers = _days_of(name, numbers, about)
+    elif kinds and not _KNOWN & {*kinds}:
+        caution(
+            f"Column {name!r} has R's class {kinds[0]!r}, and was read as the numbers that R "
+            "stores, which may not be what it prints. Convert it in R, with as.numeric() or "
+            "as.Date()."
+        )
     values = exact_numbers(numbers)
     return values.cast(pa.bool_()) if one.info.type == RObjectType.LGL else values
+
+
+def _days_of(name: str, seconds: Floats, about: dict[str, RObject]) -> Floats:
+    """A Duration is in seconds. A Period has a count of each larger unit as well."""
+    if any(np.nansum(np.abs(_numbers(about[unit]))) for unit in ("year", "month") if unit in about):
+        raise DataError(
+            f"Column {name!r} is a Period with months or years, which have no fixed length. In R, "
+            'convert it with time_length(x, "days").'
+        )
+    for unit, length in (("day", 86_400), ("hour", 3600), ("minute", 60)):
+        if unit in about:
+            seconds = seconds + length * _numbers(about[unit])
+    return seconds / 86_400
 
 
 def _without_declared_missing(numbers: Floats, about: dict[str, RObject]) -> Floats:
@@ -174,36 +202,22 @@ def _on_one_clock(vectors: list[tuple[str, RObject]], columns: list[pa.Array]) -
     }
     named = set(zones.values()) - {""}
     if len(named) == 1 and "" not in zones.values():
-        try:
+        with suppress(KeyError, ValueError, OSError):  # a zone that is not in the database
             for i, zone in zones.items():
-                columns[i] = pc.local_timestamp(columns[i].cast(pa.timestamp("us", zone)))
+                columns[i] = local_times(columns[i], zone)
             return
-        except pa.ArrowInvalid:
-            pass  # a zone that is not in the database
-    if not zones or _local_midnights(list(zones), columns):
+    if not zones:
+        return
+    names = first_few(repr(vectors[i][0]) for i in zones)
+    if dates := as_local_dates([columns[i] for i in zones], names):
+        for i, column in zip(zones, dates, strict=True):
+            columns[i] = column
         return
     if any("Date" in classes(one) for _, one in vectors):
         caution(
-            f"The times in {first_few(repr(vectors[i][0]) for i in zones)} do not name one known "
-            "time zone and were read as UTC, so they may be hours off from the dates beside them. "
-            'In R, name the zone with attr(x, "tzone") <- Sys.timezone().'
+            f"The times in {names} do not name one known time zone and were read as UTC, so they "
+            f"may be hours off from the dates beside them. {NAME_THE_ZONE}"
         )
-
-
-def _local_midnights(positions: list[int], columns: list[pa.Array]) -> bool:
-    """Make dates of times that all fall at one hour, or at two because of summer time."""
-    ticks = [columns[i].drop_null().cast(pa.int64()).to_numpy() for i in positions]
-    # Midnight falls from 13 hours before that of UTC, in New Zealand, to 10 after, in Hawaii.
-    days, hours = np.divmod(np.unique(np.concatenate(ticks)) + 13 * _HOUR, DAY)
-    hours = np.unique(hours)
-    if len(hours) not in (1, 2) or hours[0] % (_HOUR // 2) or np.ptp(hours) not in (0, _HOUR):
-        return False
-    if not np.diff(days).all():  # no day has two midnights
-        return False
-    for i in positions:
-        later = pc.add(columns[i], pa.scalar(13 * _HOUR, pa.duration("us")))
-        columns[i] = pc.floor_temporal(later, unit="day")
-    return True
 
 
 def _in_one_unit(vectors: list[tuple[str, RObject]], columns: list[pa.Array]) -> None:
@@ -215,9 +229,11 @@ def _in_one_unit(vectors: list[tuple[str, RObject]], columns: list[pa.Array]) ->
         for unit in _words(one, "units")
         if unit in _SECONDS
     }
+    units |= {i: "days" for i, (_, one) in enumerate(vectors) if _LUBRIDATE & {*classes(one)}}
     if len(set(units.values())) > 1:
         for i, unit in units.items():
-            columns[i] = exact_numbers(_numbers(vectors[i][1]) * _SECONDS[unit] / 86_400)
+            if unit != "days":
+                columns[i] = exact_numbers(_numbers(vectors[i][1]) * _SECONDS[unit] / 86_400)
         listed = first_few(f"{vectors[i][0]!r} in {unit}" for i, unit in units.items())
         caution(
             f"Lengths of time differ in their units ({listed}), so all were read as days. For "

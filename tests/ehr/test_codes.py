@@ -120,6 +120,15 @@ def test_a_code_of_two_systems_says_so(read):
     assert totals(read(files, **YEAR, codes="ICD9:E88*")) == (1, 1, 365)
 
 
+def test_a_dotted_code_is_no_concept_id(read):
+    files = coded_omop([(0, "805.02", 1), (1, "486", 1), (2, "80.502", 1)])
+    files["condition_occurrence.csv"] = files["condition_occurrence.csv"].replace(
+        "4280001", "80502"
+    )
+    assert totals(read(files, **YEAR, codes="805.02")) == (1, 1, 365)
+    assert totals(read(files, **YEAR, codes="concept:80502")) == (1, 1, 364)
+
+
 def test_a_prefix_never_matches_a_concept_id(read):
     files = coded_omop([(0, "428.0", 1), (1, "486", 1)])
     assert totals(read(files, **YEAR, codes="428*")) == (1, 1, 365)

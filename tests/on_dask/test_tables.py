@@ -137,3 +137,16 @@ def test_partitions_agree_on_whether_dates_are_shifted(year, shifted):
     assert history._timeline.dates_shifted == shifted
     days = list(history._timelines().gather(lambda timeline: timeline.entry_days()))
     assert {one is None for one in days} == {shifted}
+
+
+@pytest.mark.parametrize("options", [{}, {"filesystem": "arrow"}])
+def test_the_keys_of_folders_are_numbers_by_every_route(intervals, tmp_path, options):
+    folder = tmp_path / "rows"
+    table = intervals[["id", "start", "stop", "event"]]
+    table.assign(dose=pd.factorize(table["id"])[0] % 4).to_parquet(folder, partition_cols=["dose"])
+    spread, fitter = dd.read_parquet(str(folder), **options), ac.AndersenGillFitter(frailty=None)
+    want = fitter.fit(ac.read_table(folder), "dose").params_
+    assert list(want.index) == ["dose"]
+    for data in (spread, ac.DaskHistory.from_intervals(spread)):
+        pd.testing.assert_series_equal(fitter.fit(data, "dose").params_, want)
+    assert len(fitter.fit(spread, "factor(dose)").params_) == 3

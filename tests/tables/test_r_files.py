@@ -91,3 +91,44 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, name):
         (tmp_path / name).write_bytes(content[: int(share * len(content))])
         with pytest.raises(ac.DataError, match=name):
             ac.read_table(tmp_path / name)
+
+
+DAYS = ["2020-01-15", "2020-03-20", "2020-07-01", "2020-10-28", "2021-04-02"]
+
+
+def times(name):
+    return ac.read_table(FROM_R / "times.rds", sheet=name)
+
+
+def printed(name):
+    return times(name)["time"].dropna().dt.strftime("%Y-%m-%d %H").str.removesuffix(" 00").tolist()
+
+
+@pytest.mark.parametrize("hour", ["00:00", "09:00", "12:00"])
+@pytest.mark.parametrize("zone", ["New_York", "Los_Angeles", "London", "Sydney"])
+def test_times_at_one_local_hour_keep_their_day_without_a_zone(zone, hour):
+    assert printed(f"{zone} {hour}") == DAYS
+
+
+def test_one_hour_that_could_be_either_of_two_days_says_so():
+    assert printed("kolkata") == DAYS
+    for name, days in (("winter", DAYS[:1]), ("tokyo", DAYS)):
+        with pytest.warns(ac.DataWarning, match=r"name no time zone.*but may be.*tzone"):
+            assert printed(name) == days
+
+
+def test_summer_time_goes_on_after_2037():
+    assert printed("late") == ["2150-01-01", "2150-07-01"]
+
+
+def test_lengths_of_lubridate_are_days():
+    with pytest.warns(ac.DataWarning, match="all were read as days"):
+        assert cells(times("lengths")) == {
+            "period": [3, 0.5],
+            "duration": [3, 0.5],
+            "weeks": [7, 14],
+        }
+    with pytest.raises(ac.DataError, match=r"no fixed length.*time_length"):
+        times("months")
+    with pytest.warns(ac.DataWarning, match="class 'yearmon'"):
+        times("yearmon")
