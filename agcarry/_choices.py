@@ -32,6 +32,7 @@ LAYOUTS = ("long", "wide")
 
 ON_INVALID = ("raise", "drop")
 SAME_TIME = ("merge", "count")
+PARTIAL_DATES = ("first", "middle", "last")
 DECIMAL_MARKS = (".", ",")
 EHR_FORMATS = ("mimic", "omop", "synthea", "fhir")
 EHR_EVENTS = ("encounters", "conditions", "procedures")

@@ -59,6 +59,11 @@ def united(question: str, here: Iterable[Hashable]) -> list[Any]:
     return pooled(question, list(dict.fromkeys(here)), _union)
 
 
+def added_up(counts: list[tuple[int, ...]]) -> tuple[int, ...]:
+    """Combine the parts' counts, for ``pooled``."""
+    return tuple(map(sum, zip(*counts, strict=True)))
+
+
 def nobody_here() -> None:
     """Note that the error to come is about this part, since others may have subjects."""
     if (poll := POLL.get()) is not None:

@@ -34,7 +34,7 @@ class OtherWindows(Windows):
 
 def other_counts(timeline: Timeline, outcome: Sequence[str]) -> Ints:
     """Count the events of the other types that end each segment."""
-    rest = [k for k, kind in enumerate(timeline.types) if kind not in outcome]
+    rest = [k for k, kind in enumerate(timeline.types) if kind not in timeline.types_named(outcome)]
     return timeline.event_counts(rest)
 
 

@@ -33,7 +33,7 @@ from agcarry._core.covariates import SparseColumns, as_array
 from agcarry._errors import DataError, first_few, naming, spelled
 from agcarry._stored import Record
 from agcarry._tables.columns import require_column
-from agcarry._tables.text import warn_of_like_spellings
+from agcarry._tables.text import IF_MISSING, warn_of_like_spellings
 from agcarry._typing import Bools, Floats, Ints
 
 Columns = tuple[Any, ...]  # arrays, or SparseColumn
@@ -335,6 +335,7 @@ def levels_of(column: pd.Series) -> pd.Index:
         raise DataError(
             f"{column.name!r} is text that is mostly numbers{words}, and would make "
             f"{len(levels):,} categories. Convert it to numbers, or to a pandas Categorical."
+            + ("" if numeric.all() else " " + IF_MISSING)
         )
     if column.dtype != "category":
         warn_of_like_spellings(levels, column.name, "categories")

@@ -46,7 +46,8 @@ class RowFingerprint(Record):
             kinds = np.where(episode, self.kinds.to_numpy().astype(str), "")
             if not set(kinds[episode]) <= set(types):  # respelt, as by a trip through a file
                 return None
-            if (np.isin(kinds, outcome_names(outcome) or types) != event).any():
+            wanted = outcome_names(outcome) or types  # an export's word for some is not known here
+            if {*wanted} <= {*types} and (np.isin(kinds, wanted) != event).any():
                 return "event"
         openers = [kinds == kind for kind in types] if windows.by_type else [episode]
         spans = [(opens, band) for opens in openers for band in windows.bands()]

@@ -14,6 +14,7 @@ from agcarry._core.problem import RiskRows
 from agcarry._errors import DataError, counted, first_few, naming
 from agcarry._history.ordering import lasts
 from agcarry._history.read_back import is_expanded
+from agcarry._history.status import check_censoring
 from agcarry._roundoff import restored, single_tolerance, time_tolerance
 from agcarry._stored import Record
 from agcarry._tables.columns import require_column
@@ -81,6 +82,10 @@ def table_intervals(
     rows = RiskRows(subject, start, stop, event, count=count)
     if not _in_order(rows, tolerance):
         order = _sort(frame, rows, order, tolerance, id_column)
+    if not is_expanded(frame):
+        used = slice(None) if order is None else order
+        remedy = "Recode it as 1 for an event and 0 for none; if it is so already, call it event."
+        check_censoring(names.event_col, event[used], lasts(subject[used]), remedy, by_name=True)
     if count is not None and not counts:
         _confirm_counts(frame, names.event_col, rows, count)
     return Intervals(rows, frame, ids, tolerance, order)

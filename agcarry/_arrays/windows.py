@@ -126,7 +126,7 @@ def _outcome_codes(timeline: Timeline, outcome: object) -> list[int] | None:
     if (wanted := outcome_names(outcome)) is None:
         return None
     _require_types(timeline, option("outcome"))
-    if not wanted or not set(wanted) <= set(timeline.types):
+    if not (wanted := timeline.types_named(wanted)) or not set(wanted) <= set(timeline.types):
         raise DataError(
             option("outcome", outcome) + f" is not among the event types {list(timeline.types)}."
         )

@@ -138,7 +138,7 @@ def _baseline(ctx: Any, param: Any, given: str) -> str | tuple[float, ...]:
 @json_option
 @report_options
 @scheduler_option
-@history_input()
+@history_input(gaps_first=False)
 def analyze(
     source: Source,
     output: Path | None,
@@ -150,8 +150,8 @@ def analyze(
 ) -> None:
     """Test whether an event raises the risk of the next one.
 
-    DATA is a file or Parquet data set of intervals or episodes, or the folder of a MIMIC, OMOP,
-    Synthea or FHIR export.
+    DATA is a file or Parquet data set of intervals, episodes, events or gaps, or the folder of a
+    MIMIC, OMOP, Synthea or FHIR export.
     """
     options = _checked(given)
     check_report(report, show_ids)

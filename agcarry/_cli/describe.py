@@ -35,7 +35,7 @@ from agcarry._output.blocks import as_text
 @output_option("the table", "its numbers and the flow of records")
 @plot_option("the flow of records")
 @json_option
-@history_input(gaps=True)
+@history_input()
 def describe(
     source: Source,
     by: str | None,

@@ -46,7 +46,7 @@ from agcarry._output.effect_text import NAMES, effect_blocks
     help="The one to plot.  [default: the ratios; with --by, lwyy]",
 )
 @json_option
-@history_input(gaps=True)
+@history_input()
 def effects(
     source: Source,
     until: float | None,

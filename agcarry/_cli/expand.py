@@ -39,7 +39,7 @@ from agcarry._errors import counted
 @click.option("--at-risk-only", is_flag=True, help="Leave out the rows that are out of risk.")
 @click.option("--json", "as_json", is_flag=True, help="Print the counts as JSON. Needs --output.")
 @scheduler_option
-@history_input()
+@history_input(gaps_first=False)
 def expand(
     source: Source,
     delta: tuple[float, ...],
@@ -50,8 +50,8 @@ def expand(
 ) -> None:
     """Write (start, stop] rows with carryover indicators.
 
-    DATA is a file or Parquet data set of intervals, episodes or events, or the folder of a MIMIC,
-    OMOP, Synthea or FHIR export.
+    DATA is a file or Parquet data set of intervals, episodes, events or gaps, or the folder of a
+    MIMIC, OMOP, Synthea or FHIR export.
     """
     if as_json and STDOUT in (output, source.audit):
         raise click.UsageError("--json uses standard output, so name a file with --output.")
@@ -69,11 +69,21 @@ def expand(
     n_rows = write_data_set(rows, output) if cluster else len(rows)
     if source.audit:
         outputs[source.audit] = history.audit
-    totals = {"n_rows": n_rows, "n_subjects": history.n_subjects, "n_events": history.n_events}
+    counts = _counts(rows)
+    totals = {"n_rows": n_rows, "n_subjects": counts[0], "n_events": counts[2]}
     if as_json:
         outputs[STDOUT] = {**totals, "time_at_risk": history.time_at_risk, "flow": history.flow}
     save(outputs, inputs=inputs)
     if not source.quiet:
-        summary = repr(history).partition("\n")[0].removeprefix("History: ")
+        summary = repr(history).partition("\n")[0].partition(" event")[2].removeprefix("s")
+        used = f" ({counts[1]:,} ever at risk)" * (counts[1] < counts[0])
+        summary = f"{counted(counts[0], 'subject')}{used}, {counted(counts[2], 'event')}{summary}"
         where = "" if output == STDOUT else f" to {output}"
         click.echo(f"Wrote {counted(n_rows, 'row')}{where}: {summary}", err=True)
+
+
+def _counts(rows: Any) -> tuple[int, ...]:
+    """Count what was written: the subjects, those at risk, and the events of the outcome."""
+    ids = rows["id"]
+    counts = ids.nunique(), ids[rows["at_risk"] == 1].nunique(), rows["event"].sum()
+    return tuple(int(count.compute() if hasattr(count, "compute") else count) for count in counts)

@@ -32,7 +32,7 @@ from agcarry._cli.spelling import with_covariates_named
 @alpha_option
 @output_option("the estimates")
 @json_option
-@history_input(gaps=True)
+@history_input()
 def fit(
     source: Source,
     delta: tuple[float, ...] | None,

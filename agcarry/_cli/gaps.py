@@ -93,7 +93,7 @@ def _check_bands(options: dict[str, Any]) -> None:
 )
 @report_options
 @json_option
-@history_input(gaps=True)
+@history_input()
 def gaps(
     source: Source,
     wide: bool,

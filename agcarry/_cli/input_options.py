@@ -8,25 +8,22 @@ import click
 
 from agcarry._cli.spelling import flags_of
 
-_FILE = {"id", "type", "death", "death_values", "sep", "decimal", "encoding", "labels", "sheet"}
-_STATUS = {"event", "event_values"}
 _FOLLOW_UP = {"recovery", "refractory", "horizon", "first_day", "last_day"}
+_FILE = _FOLLOW_UP | {
+    *("id", "type", "event", "event_values", "death", "death_values", "entry", "exit"),
+    *("where", "out_of_risk", "partial_dates", "missing_values"),
+    *("sep", "decimal", "encoding", "labels", "sheet"),
+}
 _EPISODES = {
-    "onset",
-    "resolved",
-    "subjects",
-    "subjects_id",
-    "subjects_sheet",
-    "entry",
-    "exit",
-    "where",
+    *("onset", "resolved", "length", "resolved_values", "entry_values", "exit_values"),
+    *("subjects", "subjects_id", "subjects_sheet"),
 }
 # The options that each kind of input takes, beyond those that all of them take.
 _TAKES = {
-    "intervals": _FILE | _STATUS | {"start", "stop", "origin"},
-    "episodes": _FILE | _FOLLOW_UP | _EPISODES | {"origin"},
-    "events": _FILE | _STATUS | {"time", "entry", "origin", "refractory"},
-    "gaps": _FILE | _STATUS | {"gap", "order"},
+    "intervals": _FILE | {"start", "stop", "origin"},
+    "episodes": _FILE | _EPISODES | {"time", "origin"},
+    "events": _FILE | {"time", "origin"},
+    "gaps": _FILE | {"gap", "order"},
     "folder": _FOLLOW_UP
     | {"classes", "index_classes", "keep", "format", "events", "codes", "primary"},
 }
@@ -40,7 +37,8 @@ _CALLED = {
 _INSTEAD = {
     "folder": " A calendar window is --from and --to, and --events and --codes choose the "
     "records. To name or filter columns, give a file.",
-    "episodes": " To select episodes, use --where.",
+    "subjects": " To add a table of subjects, use --covariates.",
+    **dict.fromkeys(("classes", "codes"), " To select records, use --where."),
 }
 
 
@@ -68,11 +66,16 @@ class InputOptions:
     order: str | None
     onset: str | None
     resolved: str | None
+    length: str | None
+    resolved_values: str | None
+    entry_values: str | None
+    exit_values: str | None
     subjects: tuple[Path, ...]
     subjects_id: str | None
     entry: str | None
     exit: str | None
     where: tuple[str, ...]
+    out_of_risk: tuple[str, ...]
     recovery: float | None
     refractory: float | None
     horizon: float | None
@@ -91,6 +94,8 @@ class InputOptions:
     unit: str | None
     on_invalid: str
     dayfirst: bool | None
+    partial_dates: str | None
+    missing_values: tuple[str, ...]
     sep: str | None
     decimal: str | None
     encoding: str | None
@@ -100,7 +105,7 @@ class InputOptions:
     audit: Path | None
     progress: bool | None
     quiet: bool
-    takes_gaps: bool
+    gaps_first: bool  # a column named gap comes before one named time or onset
 
     @property
     def inputs(self) -> list[Path]:
@@ -137,19 +142,22 @@ class InputOptions:
             return "folder"
         if self.given({"gap", "order"}):
             return "gaps"
-        if self.time:
-            return "events"
-        if self.given(_EPISODES - {"where", "entry"}):
+        if self.given({"start", "stop"}) and not self.given({"onset", "time"}):
+            return "intervals"
+        if self.given(_EPISODES) or (self.time and self.exit):
             return "episodes"
-        return "intervals" if self.given({"start", "stop"}) else None
+        return "events" if self.time else None
 
     def check(self, kind: str) -> None:
         """Refuse options that this kind of input would ignore."""
         if idle := self.given(set.union(*_TAKES.values()) - _TAKES[kind]):
+            about = "folder" if kind == "folder" else "subjects" if "subjects" in idle else idle[0]
             raise click.UsageError(
                 f"{', '.join(map(flag, idle))} cannot be used with {_CALLED[kind]}."
-                f"{_INSTEAD.get(kind, '')}"
+                + _INSTEAD.get(about, "")
             )
+        if self.time and self.onset:
+            raise click.UsageError("--time and --onset say the same. Give one.")
         if self.subjects_id and not (self.subjects or self.subjects_sheet):
             raise click.UsageError("--subjects-id needs --subjects FILE.")
         if self.covariates_time and not self.covariates:

@@ -9,7 +9,14 @@ from typing import Any
 
 import click
 
-from agcarry._choices import DECIMAL_MARKS, EHR_EVENTS, EHR_FORMATS, ON_INVALID, SAME_TIME
+from agcarry._choices import (
+    DECIMAL_MARKS,
+    EHR_EVENTS,
+    EHR_FORMATS,
+    ON_INVALID,
+    PARTIAL_DATES,
+    SAME_TIME,
+)
 from agcarry._cli.outputs import TABLE
 from agcarry._cli.source import Source
 from agcarry._cli.spelling import listed
@@ -74,6 +81,14 @@ def _columns(name: str, help: str) -> Callable[[Any], Any]:
     return click.option(f"--{name}", metavar="COLUMN[,...]", help=help)
 
 
+def _codes(role: str, help: str) -> Callable[[Any], Any]:
+    return click.option(f"--{role}-values", metavar="A,B", help=help)
+
+
+def _filter(name: str, help: str) -> Callable[[Any], Any]:
+    return click.option(f"--{name}", multiple=True, metavar="COLUMN=A,B*", help=help)
+
+
 def _length(name: str, help: str) -> Callable[[Any], Any]:
     return click.option(f"--{name}", type=float, metavar="TIME", help=help)
 
@@ -83,33 +98,36 @@ outcome_option = click.option(
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
-_COLUMNS = (
+_OPTIONS = (
     click.argument("data", type=click.Path(exists=True, path_type=Path)),
     _column("id", "The subject.  [default: id]"),
     _column("start", "Intervals: the start.  [default: start]"),
     _column("stop", "Intervals: the stop.  [default: stop]"),
     _column("time", "Events: the time of each event, or of the end of follow-up.  [default: time]"),
-    _column("event", "Whether the row ends in an event.  [default: event]"),
-    click.option("--event-values", metavar="A,B", help="The codes in that column that are events."),
+    _columns(
+        "event",
+        "Whether the row is or ends in an event; or a flag for each type.  [default: event]",
+    ),
+    _codes("event", "The codes in that column that are events. * ends a prefix."),
     _columns("type", "The type of event."),
     _column("death", "Episodes: the time of death. Any file: a yes/no flag."),
-    click.option(
-        "--death-values", metavar="A,B", help="The codes that mean death, in --death or --event."
-    ),
+    _codes("death", "The codes that mean death, in --death or --event."),
     click.option(
         "--same-time",
         type=click.Choice(SAME_TIME),
         help="Take a subject's events at one time as one, or count them all.  [default: merge]",
     ),
     _column("origin", "The date or time that becomes each subject's time 0."),
-)
-_GAPS = (
     _column("gap", "Gaps: the length of the gap.  [default: gap]"),
     _column("order", "Gaps: the gap's number or first day.  [default: row order]"),
-)
-_REST = (
     _columns("onset", "Episodes: when one begins; one column, or several.  [default: onset]"),
     _columns("resolved", "Episodes: when one ends.  [default: at its onset]"),
+    _columns("length", "Episodes: or how long it lasts."),
+    _codes(
+        "resolved", "Episodes: the codes in --event of the rows that end one, as discharges do."
+    ),
+    _codes("entry", "Episodes: the codes in --event of the rows that begin follow-up."),
+    _codes("exit", "Episodes: the codes in --event of the rows that end follow-up."),
     click.option(
         "--subjects",
         type=click.Path(exists=True, path_type=Path),
@@ -118,22 +136,25 @@ _REST = (
         "Repeat it to stack files.",
     ),
     _column("subjects-id", "Episodes: the id in that file.  [default: as --id]"),
-    _column("entry", "Episodes, events: when follow-up begins.  [default: entry, or time 0]"),
-    _column("exit", "Episodes: when follow-up ends.  [default: exit]"),
-    click.option(
-        "--where",
-        multiple=True,
-        metavar="COLUMN=A,B*",
-        help="Episodes: keep those with these values or, with *, prefixes. != leaves them out. "
+    _column(
+        "entry", "When each subject's follow-up begins.  [default for episodes and events: entry]"
+    ),
+    _column("exit", "When it ends.  [default for episodes: exit]"),
+    _filter(
+        "where",
+        "Keep the records with these values or, with *, prefixes. != leaves them out. "
         "May be repeated.",
     ),
+    _filter("out-of-risk", "The rows whose time is out of risk, such as state=hospital."),
     _length("recovery", "Time out of risk after an episode ends.  [default: 0]"),
     _length("refractory", "Time out of risk after an episode begins.  [default: 0]"),
     click.option(
         "--horizon", type=float, metavar="DAYS", help="Follow people from their first discharge."
     ),
-    click.option("--from", "first_day", metavar="DATE", help="The first day of follow-up."),
-    click.option("--to", "last_day", metavar="DATE", help="The last day of follow-up."),
+    click.option(
+        "--from", "first_day", metavar="DATE", help="The first day, or time, of follow-up."
+    ),
+    click.option("--to", "last_day", metavar="DATE", help="The last day, or time, of follow-up."),
     click.option(
         "--classes",
         multiple=True,
@@ -175,8 +196,10 @@ _REST = (
         type=click.Choice(EHR_FORMATS, case_sensitive=False),
         help="EHR folder: its format.  [default: recognised]",
     ),
-    click.option("--covariates", type=_INPUT, help="A file of covariates that change over time."),
-    _column("covariates-time", "When those were measured.  [default: time]"),
+    click.option(
+        "--covariates", type=_INPUT, help="A file of further covariates, which may change."
+    ),
+    _column("covariates-time", "When those were measured, or none.  [default: time]"),
     click.option(
         "--subset",
         metavar="CONDITION",
@@ -185,6 +208,17 @@ _REST = (
     click.option("--unit", metavar="NAME", help="What to call the unit of time, such as days."),
     choice("--on-invalid", ON_INVALID, "Stop at invalid records, or drop them into the audit."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2010."),
+    click.option(
+        "--partial-dates",
+        type=click.Choice(PARTIAL_DATES),
+        help="The day to take for a date such as 2021-06.  [default: refuse it]",
+    ),
+    click.option(
+        "--missing-values",
+        multiple=True,
+        metavar="A,COLUMN=B",
+        help="Further codes for a missing value, in any column or in one: UNK,age=999.",
+    ),
     click.option(
         "--sep",
         callback=lambda ctx, param, value: _SEPARATORS.get(value, value),
@@ -214,7 +248,7 @@ _REST = (
 )
 
 
-def history_input(*, gaps: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def history_input(*, gaps_first: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """Add DATA and its options to a command, which receives them all as ``source``."""
 
     def decorate(command: Callable[..., Any]) -> Any:
@@ -222,15 +256,15 @@ def history_input(*, gaps: bool = False) -> Callable[[Callable[..., Any]], Any]:
         def with_source(*args: Any, **options: Any) -> Any:
             from agcarry._files.progress import show_progress
 
-            own = [field.name for field in fields(Source) if field.name != "takes_gaps"]
-            source = Source(**{name: options.pop(name, None) for name in own}, takes_gaps=gaps)
+            own = [field.name for field in fields(Source) if field.name != "gaps_first"]
+            source = Source(**{name: options.pop(name) for name in own}, gaps_first=gaps_first)
             token = show_progress.set(source.progress)
             try:
                 return command(*args, source=source, **options)
             finally:
                 show_progress.reset(token)
 
-        for option in reversed((*_COLUMNS, *(_GAPS if gaps else ()), *_REST)):
+        for option in reversed(_OPTIONS):
             with_source = option(with_source)
         return with_source
 

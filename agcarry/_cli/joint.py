@@ -56,7 +56,7 @@ _OF_THE_MODEL = (
     help="When they look ahead from.  [default: each subject's exit]",
 )
 @json_option
-@history_input(gaps=True)
+@history_input()
 def joint(
     source: Source,
     output: Path | None,

@@ -1,25 +1,33 @@
 """Open the files that the options name, find their columns and call a builder."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from agcarry._cli.guess import with_guesses
 from agcarry._cli.input_options import InputOptions
 from agcarry._cli.spelling import listed
 from agcarry._errors import DataError, caution, quoted
 from agcarry._files.progress import shows_progress
 from agcarry._history.history import History
-from agcarry._history.layouts import OF_EPISODES
-from agcarry._history.mistaken import is_status_name
+from agcarry._history.layouts import OF_EPISODES, names_in
+from agcarry._history.mistaken import GUESSED, is_status_name
 from agcarry._tables.columns import match_column, no_such_column
 from agcarry._tables.filters import Filter
 from agcarry._tables.load import Dialect, Loaded, load_table
+from agcarry._tables.missing_values import missing_codes, warn_of_idle_codes
 from agcarry._tables.values import to_frame
 
 _SERIAL = 25_569  # 1 January 1970 in a spreadsheet. Dates in other numeric forms are larger.
+_FILTERS = ("where", "out_of_risk")
+_OWN_COLUMNS = {
+    "intervals": ("start", "stop", "origin", "exit"),
+    "events": ("time", "origin"),
+    "gaps": ("gap", "order", "exit"),
+}
 
 
 class _File:
@@ -30,6 +38,7 @@ class _File:
         self.coded = {"at_risk", "n_prior"}  # the columns that keep their codes under --labels
         self.loaded = loaded or load_table(path, dialect)
         self.kind, self.names = self.loaded.kind, self.loaded.table.column_names
+        self.emptied = self.loaded.emptied
         if dialect.sheet is not None:
             Dialect(sheet=dialect.sheet).refuse_idle([self.kind])
         if not len(self.loaded.table) and not self.names:
@@ -42,13 +51,19 @@ class _File:
         if not self.has(name):
             raise DataError(no_such_column(name, self.names, option, str(self.path)))
         found = str(match_column(name, self.names))
-        if option not in ("type", "where"):
+        if option not in ("type", "where", "out_of_risk"):
             self.coded.add(found)
         return found
 
     def find_all(self, names: str, option: str) -> list[str]:
         """Find one column, whose name may hold a comma, or a list of them."""
         return [self.find(name, option) for name in ([names] if self.has(names) else listed(names))]
+
+    def filters(self, texts: Sequence[str], option: str) -> list[Filter]:
+        return [
+            replace(rule, columns=tuple(self.find(name, option) for name in rule.columns))
+            for rule in map(Filter.parse, texts)
+        ]
 
     def columns(self, wanted: Mapping[str, str | None]) -> dict[str, Any]:
         """Turn options into the keyword arguments of a builder."""
@@ -71,7 +86,8 @@ def build(source: InputOptions, opener: Callable[[Path, Dialect], _File] = _File
     kind = source.kind_by_options()
     if kind is not None:
         source.check(kind)
-    dialect = Dialect(source.sep, source.decimal, source.encoding, labels=source.labels)
+    missing = missing_codes(listed(*source.missing_values) or None)
+    dialect = Dialect(source.sep, source.decimal, source.encoding, None, source.labels, missing)
     options = {"on_invalid": source.on_invalid, "dayfirst": source.dayfirst}
     opened: list[_File] = []
 
@@ -88,11 +104,9 @@ def build(source: InputOptions, opener: Callable[[Path, Dialect], _File] = _File
         paths = source.subjects or (source.data,) * bool(source.subjects_sheet)
         subjects = [open_file(path, source.subjects_sheet) for path in dict.fromkeys(paths)]
         dialect.refuse_idle({file.kind for file in opened})
-        source.check(kind := kind or _kind_by_columns(source, data))
-        if kind == "episodes":
-            history = _from_episodes(source, data, subjects, counting)
-        else:
-            history = _from_rows(source, kind, data, counting)
+        warn_of_idle_codes(missing, set().union(*(file.emptied for file in opened)))
+        options["partial_dates"] = source.partial_dates
+        history = _from_file(source, data, subjects, counting | options)
     _check_clock(history)
     history = history.with_unit(source.unit) if source.unit else history
     return history if extra is None else _with_covariates(history, source, extra, options)
@@ -111,75 +125,81 @@ def _check_clock(history: History) -> None:
         )
 
 
-def _kind_by_columns(source: InputOptions, data: _File) -> str:
-    if data.has("start") and data.has("stop"):
-        return "intervals"
-    if source.takes_gaps and data.has("gap"):
-        return "gaps"
-    about_episodes = source.given({"where", "recovery", "horizon", "first_day", "last_day"})
-    if data.has("onset") or about_episodes:
-        return "episodes"
-    if data.has("time") and (source.event or data.has("event") or data.has("status")):
-        return "intervals" if data.has("start") or data.has("stop") else "events"
-    if source.given({"entry", "refractory"}):
-        return "episodes"
-    if data.has("start") or data.has("stop") or source.event:
-        return "intervals"
-    raise DataError(
-        f"Say which columns of {data.path} to use: --id, --start, --stop and --event for "
-        "intervals; --id, --onset and --resolved for episodes; --id, --time and --event for one "
-        "row for each event and for the end of follow-up"
-        f"{'; --id, --gap and --event for gaps' if source.takes_gaps else ''}. Its columns are "
-        f"{', '.join(map(repr, data.names[:30]))}."
-    )
-
-
 def _from_folder(source: InputOptions, options: dict[str, Any]) -> History:
     from agcarry._ehr.read import read_ehr
 
     return read_ehr(
         source.data,
         format=source.format,
-        start=source.first_day,
-        end=source.last_day,
-        horizon=source.horizon,
         classes=listed(*source.classes) or None,
         index_classes=listed(*source.index_classes) or None,
         keep=listed(*source.keep) or None,
         events=source.events or "encounters",
         codes=listed(*source.codes) or None,
         primary=bool(source.primary),
-        recovery=source.recovery or 0,
-        refractory=source.refractory or 0,
+        **_plan(source),
         **options,
     )
 
 
+def _plan(source: InputOptions) -> dict[str, Any]:
+    return {
+        "start": source.first_day,
+        "end": source.last_day,
+        "horizon": source.horizon,
+        "recovery": source.recovery or 0,
+        "refractory": source.refractory or 0,
+    }
+
+
+def _from_file(
+    source: InputOptions, data: _File, subjects: list[_File], options: dict[str, Any]
+) -> History:
+    """Pass on what every layout takes, and stop if the data contradict a guess at the layout."""
+    kind, named, guessed = with_guesses(source, data.names)
+    source.check(kind)
+    options = options | _plan(source) | _codes(source, "event", "death")
+    options |= {name: data.filters(getattr(source, name), name) for name in _FILTERS}
+    flags = named.event and data.find_all(named.event, "event")
+    options["event_col"] = flags[0] if flags and len(flags) == 1 else flags
+    token = GUESSED.set(guessed)
+    try:
+        if kind == "episodes":
+            history = _from_episodes(named, data, subjects, options)
+        else:
+            history = _from_rows(named, kind, data, options)
+    finally:
+        GUESSED.reset(token)
+    if kind == "intervals" and guessed and guessed.lower() != "--start start --stop stop":
+        history._ledgers[0].remarks += (f"read as {guessed}",)
+    return history
+
+
+def _codes(source: InputOptions, *roles: str) -> dict[str, Any]:
+    return {f"{role}_values": listed(getattr(source, f"{role}_values")) or None for role in roles}
+
+
+def _filtered_columns(options: dict[str, Any]) -> list[str]:
+    return [name for key in _FILTERS for rule in options[key] for name in rule.columns]
+
+
 def _from_rows(source: InputOptions, kind: str, data: _File, options: dict[str, Any]) -> History:
     wanted = {"id": source.id or "id", "type": source.type, "death": source.death}
-    if kind == "gaps":
-        wanted |= {"gap": source.gap or "gap", "order": source.order}
-    elif kind == "events":
-        entry = source.entry or ("entry" if data.has("entry") else None)
-        wanted |= {"time": source.time or "time", "entry": entry, "origin": source.origin}
-    else:
-        wanted |= {"start": source.start or "start", "stop": source.stop or "stop"}
-        written_by_expand = "event_type" if data.has("event_type") and data.has("at_risk") else None
-        wanted |= {"origin": source.origin, "type": source.type or written_by_expand}
-    by_status = kind == "events" and data.has("status") and not data.has("event")
-    columns = data.columns(wanted | {"event": source.event or ("status" if by_status else "event")})
+    wanted["entry"] = source.entry or ("entry" if kind == "events" and data.has("entry") else None)
+    wanted |= {role: getattr(source, role) for role in _OWN_COLUMNS[kind]}
+    if kind == "intervals" and not source.type and data.has("event_type") and data.has("at_risk"):
+        wanted["type"] = "event_type"  # as agcarry expand writes it
+    columns = data.columns(wanted)
     frame = data.frame(columns["id_col"], columns["type_col"])
-    options = options | {
-        name: listed(getattr(source, name)) or None for name in ("event_values", "death_values")
-    }
     if kind == "gaps":
         return History.from_gaps(frame, **columns, **options)
     if kind == "events":
         data.warn_if_unnamed(source, "death")
-        return History.from_events(frame, **columns, refractory=source.refractory or 0, **options)
+        return History.from_events(frame, **columns, **options)
     # from_intervals finds these two by their exact names, and would take AT_RISK for a covariate.
     standard = {match_column(name, frame.columns): name for name in ("at_risk", "n_prior")}
-    frame = frame.rename(columns={k: v for k, v in standard.items() if k not in columns.values()})
+    taken = [*columns.values(), options["event_col"], *_filtered_columns(options)]
+    frame = frame.rename(columns={k: v for k, v in standard.items() if k not in taken})
     return History.from_intervals(frame, **columns, **options)
 
 
@@ -188,34 +208,27 @@ def _from_episodes(
 ) -> History:
     people = subjects[0] if subjects else data
     id_col = data.find(source.id or "id", "id")
-    wanted = {"onset": source.onset or "onset", "resolved": source.resolved, "type": source.type}
+    wanted = {role: getattr(source, role) for role in ("onset", "resolved", "length", "type")}
     own: dict[str, Any] = {
         f"{role}_col": data.find_all(names, role) for role, names in wanted.items() if names
     }
     follow_up = _follow_up_columns(source, people, subjects)
-    data.warn_if_unnamed(source, "resolved")
-    people.warn_if_unnamed(source, "death")
-    filters = [
-        replace(rule, columns=tuple(data.find(name, "where") for name in rule.columns))
-        for rule in map(Filter.parse, source.where)
-    ]
-    filtered = [name for rule in filters for name in rule.columns]
+    if not source.given({"length", "resolved_values"}):
+        data.warn_if_unnamed(source, "resolved")
+    if not source.death_values:
+        people.warn_if_unnamed(source, "death")
+    filtered = _filtered_columns(options)
     unread = []
     if subjects:  # the other columns would be converted only to be dropped
         used = {id_col, *filtered, *(name for names in own.values() for name in names)}
+        used.update(names_in(options["event_col"]))
         unread = [name for name in data.names if name not in used and not is_status_name(name)]
         data.loaded = replace(data.loaded, table=data.loaded.table.drop_columns(unread))
     history = History.from_episodes(
         data.frame(id_col, *own.get("type_col", ()), *filtered),
         _subject_tables(source, subjects, id_col) or None,
         id_col=id_col,
-        death_values=listed(source.death_values) or None,
-        where=filters,
-        start=source.first_day,
-        end=source.last_day,
-        horizon=source.horizon,
-        recovery=source.recovery or 0,
-        refractory=source.refractory or 0,
+        **_codes(source, "resolved", "entry", "exit"),
         **(own | follow_up | options),
     )
     dropped = (*history._timeline.dropped, *((name, OF_EPISODES) for name in unread))
@@ -226,10 +239,13 @@ def _follow_up_columns(
     source: InputOptions, people: _File, subjects: list[_File]
 ) -> dict[str, Any]:
     wanted = {
-        role: getattr(source, role) or (role if people.has(role) else None)
+        role: getattr(source, role)
+        or (role if people.has(role) and not getattr(source, f"{role}_values") else None)
         for role in ("entry", "exit")
     }
-    if wanted["exit"] is None and not source.given({"horizon", "first_day", "last_day"}):
+    if wanted["exit"] is None and not source.given(
+        {"horizon", "first_day", "last_day", "exit_values"}
+    ):
         raise DataError(
             f"{people.path} does not say how long each subject was followed. Name the columns "
             "with --entry and --exit (in a file of their own: --subjects FILE), or give "
@@ -270,7 +286,10 @@ def _with_covariates(
     history: History, source: InputOptions, file: _File, options: dict[str, Any]
 ) -> History:
     id_col = history._timeline.id_name
-    time_col = file.find(source.covariates_time or "time", "covariates_time")
+    named = source.covariates_time
+    time_col = None if named == "none" else "time"  # which may be absent, as in Python
+    if file.has(named or "time") or named not in (None, "none"):
+        time_col = file.find(named or "time", "covariates_time")
     own = file.find(id_col if file.has(id_col) or not file.has("id") else "id", "id")
     frame = _by_id(file, own, id_col)
     return history.with_covariates(frame, id_col=id_col, time_col=time_col, **options)

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from agcarry._cli import loading
+from agcarry._cli.guess import with_guesses
 from agcarry._cli.input_options import InputOptions, flag
 from agcarry._dask.data_sets import is_parquet, read_frames
 from agcarry._dask.histories import DaskHistory
@@ -19,8 +20,7 @@ _IN_MEMORY = {
     "audit": "The counts are printed, and in Python DaskHistory.audit has every record.",
     "covariates": "Run `agcarry expand` with it first, and give its Parquet output.",
     "subset": "Run `agcarry expand` with it first, and give its Parquet output.",
-    "gap": "Run `agcarry expand` with it first, and give its Parquet output.",
-    "order": "Run `agcarry expand` with it first, and give its Parquet output.",
+    "missing_values": "Run `agcarry expand` with it first, and give its Parquet output.",
     "subjects_sheet": "Give the subjects as Parquet, with --subjects.",
 }
 
@@ -56,7 +56,7 @@ def build_on_cluster(source: InputOptions) -> DaskHistory:
         names: list[str] = next(frames.where(None).gather(list))
         file = _Share({path: pd.DataFrame(columns=names)}, path, Dialect())
         if k == 0:
-            source.check(kind or loading._kind_by_columns(source, file))
+            source.check(with_guesses(source, names)[0])
             id_col = own = file.find(source.id or "id", "id")
         else:
             own = file.find(source.subjects_id or id_col, "subjects_id")

@@ -38,7 +38,8 @@ def report_frame(
     from agcarry._report.privacy import Privacy
 
     privacy = Privacy(show_ids, source.id or "id")
-    settled["where"] = [privacy.rule(rule) for rule in source.where]
+    for name in ("where", "out_of_risk"):
+        settled[name] = [privacy.rule(rule) for rule in getattr(source, name)]
     settled["subset"] = privacy.condition(source.subset)
     command = command_line(click.get_current_context(), settled)
     warned = [typed(privacy.warning(one)) for one in noted]

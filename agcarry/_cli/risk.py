@@ -53,7 +53,7 @@ _OF_THE_FITTER = ("frailty", "baseline", "ties", "calendar", "drift", "midpoint"
 @click.option("--calibration", "checked", type=TABLE, help="Write the calibration to this file.")
 @plot_option("the calibration")
 @json_option
-@history_input(gaps=True)
+@history_input()
 def risk(
     source: Source,
     within: float,

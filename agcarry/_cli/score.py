@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 )
 @output_option("the table")
 @json_option
-@history_input(gaps=True)
+@history_input()
 def score(
     source: Source,
     delta: tuple[float, ...],

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._ehr.cautions import check_follow_up, warn_if_recorded_again
+from agcarry._ehr.classes import type_words
 from agcarry._ehr.deaths import known_by_date
 from agcarry._ehr.export import Export, by_person
 from agcarry._ehr.follow_up import (
@@ -29,8 +30,11 @@ from agcarry._history.checks import checked
 from agcarry._history.episodes import read_episodes
 from agcarry._history.history import History
 from agcarry._history.inputs import earliest
+from agcarry._history.layouts import EpisodeColumns
 from agcarry._history.ordering import lasts
 from agcarry._history.plan import Plan
+from agcarry._history.reading import Reading
+from agcarry._history.subjects import audit_never_at_risk
 from agcarry._history.untimed import DAY, is_midnight
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Ints
@@ -76,25 +80,25 @@ def build_history(
     timeline, (outcomes, _) = read_episodes(
         _episodes(export, stays),
         _subjects(export, spans, position, death, entry, stays),
-        id_col=export.encounters.records.id_col,
-        onset_col=_ONSET,
-        resolved_col=export.encounters.columns[1],
-        type_col=_CLASS,
-        entry_col=_ENTRY,
-        exit_col=_EXIT,
-        death_col=_DIED,
-        recovery=plan.recovery,
-        origin_col=None,
-        refractory=plan.refractory,
-        same_time=plan.same_time,
-        on_invalid="raise",
-        dayfirst=None,
+        EpisodeColumns(
+            id_col=export.encounters.records.id_col,
+            onset_col=_ONSET,
+            resolved_col=export.encounters.columns[1],
+            type_col=_CLASS,
+            entry_col=_ENTRY,
+            exit_col=_EXIT,
+            death_col=_DIED,
+        ),
+        Reading(same_time=plan.same_time),
+        Plan(recovery=plan.recovery, refractory=plan.refractory),
         screened=True,
     )
     _copy_outcomes(outcomes, ledgers[0], stays.row)
     advance()
     shifted = export.dates_shifted or timeline.dates_shifted
-    timeline = checked(replace(timeline, dates_shifted=shifted), "episodes", seen)
+    audit_never_at_risk(timeline, ledgers[1])
+    words = type_words(timeline.types, export.classes) if export.events == "encounters" else ()
+    timeline = checked(replace(timeline, dates_shifted=shifted, type_words=words), "episodes", seen)
     return History._from_timeline(timeline, ledgers)
 
 

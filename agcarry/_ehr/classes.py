@@ -1,6 +1,6 @@
 """Choose encounters by class, and say what was kept and what left out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -83,12 +83,26 @@ def _shown(code: str, known: Classes) -> str:
     return f"{code} ({known.names[code]})" if known.names.get(code) else code
 
 
-def _wanted(names: list[str], labels: list[str], known: Classes, listing: str) -> np.ndarray:
-    # A code selects only itself. A word selects every code that it describes.
+def type_words(types: Sequence[str], known: Classes) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """List the types that each word for a class stands for, so that an outcome can use it."""
+    found = (
+        (word, tuple(kind for kind in types if simplified(kind) in map(simplified, codes)))
+        for word, codes in _codes_by_name(types, known).items()
+    )
+    return tuple((word, kinds) for word, kinds in found if kinds)
+
+
+def _codes_by_name(labels: Sequence[str], known: Classes) -> dict[str, set[str]]:
+    """A code selects only itself. A word selects every code that it describes."""
     codes = {simplified(code): {code} for code in (*known.names, *labels)}
     words = [(word, (code,)) for code, word in known.names.items() if word]
     for word, members in (*words, *known.groups.items()):
         codes.setdefault(simplified(word), set()).update(members)
+    return codes
+
+
+def _wanted(names: list[str], labels: list[str], known: Classes, listing: str) -> np.ndarray:
+    codes = _codes_by_name(labels, known)
     for name in names:
         if simplified(name) not in codes:
             described = (known.names.get(label, "") for label in labels)

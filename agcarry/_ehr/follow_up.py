@@ -10,7 +10,7 @@ from agcarry._ehr.screen import Stays
 from agcarry._errors import DataError, spelled
 from agcarry._history.inputs import earliest
 from agcarry._history.ordering import firsts, latest, run_starts, running_max, sort_order
-from agcarry._history.plan import Plan, discharges
+from agcarry._history.plan import Plan, after_horizon, discharges
 from agcarry._history.untimed import days
 from agcarry._tables.dates import Stamps
 from agcarry._typing import Bools, Ints
@@ -128,7 +128,7 @@ def from_first_discharge(export: Export, spans: Spans, stays: Stays, plan: Plan)
     lacking = _discharge(export) if index is None else "discharge in the index classes"
     _exclude_absent(export, spans, f"no {lacking} to follow from")
     entry = entry[spans.person]
-    return spans.cut(entry, entry + np.timedelta64(round(plan.horizon * 86_400e6), "us"))
+    return spans.cut(entry, after_horizon(entry, plan))
 
 
 def until_death(export: Export, plan: Plan, spans: Spans, death: Stamps) -> Spans:

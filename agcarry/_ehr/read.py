@@ -15,11 +15,12 @@ from agcarry._ehr.codes import commonest_codes, parse_codes, select_codes
 from agcarry._ehr.folder import Folder
 from agcarry._ehr.follow_up import require_follow_up
 from agcarry._ehr.further import with_columns
+from agcarry._ehr.records import no_dates
 from agcarry._ehr.request import Request
 from agcarry._errors import DataError, check_choice, naming, option, spelled
 from agcarry._files.progress import progress_bar
 from agcarry._history.history import History
-from agcarry._history.plan import make_plan
+from agcarry._history.plan import make_plan, window
 
 _READERS = {"mimic": mimic.read, "omop": omop.read, "synthea": synthea.read, "fhir": fhir.read}
 _TABLES = {"mimic": mimic.TABLES, "omop": omop.TABLES, "synthea": synthea.TABLES}
@@ -140,6 +141,7 @@ def read_ehr(
     patterns = None if codes is None else parse_codes(codes)
     plan = make_plan(start, end, horizon, recovery, dayfirst, refractory)
     plan = replace(plan, same_time=same_time)
+    window(plan, no_dates(0))  # it refuses numbers before the export is read
     files = Folder.scan(Path(folder).expanduser())
     with progress_bar("Building histories", 4, " steps") as bar:
         request = Request(files, events, patterns is not None, dayfirst)

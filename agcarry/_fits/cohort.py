@@ -166,6 +166,8 @@ def prepared(
         cohort = replace(cohort, timelines=history._timelines(), step=history._recording_step())
     named = model.sampling.weights_col, model.sampling.cluster_col
     model = replace(model, sampling=Sampling.of_timeline(timeline, *named, model.frailty))
+    if model.outcome and timeline.type_words:
+        model = replace(model, outcome=timeline.types_named(model.outcome))
     if windows := model.windows:
         model = model.with_windows(windows.of_types(timeline.types))
     own = [name for term in (model.carryover, *model.terms) if term for name in term.names]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from agcarry._history.labels import used_types
 from agcarry._history.merging import merge_records
-from agcarry._history.ordering import firsts, keys, latest
+from agcarry._history.ordering import firsts, keys, latest, sort_order
 from agcarry._history.timeline import Companions, Episodes, Segments, Subjects, Timeline
 from agcarry._roundoff import time_tolerance
 from agcarry._tables.dates import Stamps
@@ -23,6 +23,32 @@ class Periods:
     start: Floats
     observed: Bools
     covariates: pd.DataFrame  # one row per piece
+    at_risk: Bools | None = None  # False where no episode is the reason; None if there is no such
+
+    def take(self, rows: Ints) -> "Periods":
+        at_risk = None if self.at_risk is None else self.at_risk[rows]
+        columns = self.subject[rows], self.start[rows], self.observed[rows]
+        return Periods(*columns, take_rows(self.covariates, rows), at_risk)
+
+    def without(
+        self, subjects: Subjects, subject: Ints, start: Floats, stop: Floats, tolerance: float
+    ) -> "Periods":
+        """Take some sorted spans, which do not overlap, out of risk."""
+        owner, time = np.append(subject, subject), np.append(start, stop)
+        inside = (time > subjects.entry[owner] + tolerance) & (
+            time < subjects.exit[owner] - tolerance
+        )
+        owner, time = np.append(self.subject, owner[inside]), np.append(self.start, time[inside])
+        order = sort_order(owner, time)
+        owner, time = owner[order], time[order]
+        distinct = firsts(owner) | (time > np.roll(time, 1) + tolerance)
+        owner, time = owner[distinct], time[distinct]
+        pieces = self.take(latest(self.subject, self.start, owner, time + tolerance))
+        ends = np.append(stop, -np.inf)[latest(subject, start, owner, time + tolerance)]
+        free = ends <= time + tolerance
+        return replace(
+            pieces, start=time, at_risk=free & (pieces.at_risk is None or pieces.at_risk)
+        )
 
 
 def tolerance_of(times: Iterable[Floats]) -> float:
@@ -98,17 +124,18 @@ def assemble(
     """Lay merged episodes over follow-up, and work out which of them are counted."""
     episodes, segments = _tile(subjects, episodes, tolerance)
     piece = segments.subject
-    if len(periods.subject) > len(subjects.entry):
+    if len(periods.subject) > len(subjects.entry) or periods.at_risk is not None:
         segments, _ = split_segments(segments, periods.subject, periods.start, tolerance)
         piece = latest(periods.subject, periods.start, segments.subject, segments.start + tolerance)
         observed = periods.observed[piece]
+        free = observed if periods.at_risk is None else observed & periods.at_risk[piece]
         counted = episodes.counted.copy()
-        counted[episodes.counted] = observed[segments.event]
+        counted[episodes.counted] = free[segments.event]
         episodes = replace(episodes, counted=counted)
         segments = replace(
             segments,
-            event=segments.event & observed,
-            at_risk=segments.at_risk & observed,
+            event=segments.event & free,
+            at_risk=segments.at_risk & free,
             observed=observed,
         )
     covariates = take_rows(periods.covariates, piece)
@@ -210,10 +237,15 @@ def split_segments(
     return pieces, source
 
 
-def periods_of(timeline: Timeline) -> Periods:
-    """Return a Timeline's follow-up and covariates, ready to carry other episodes."""
+def periods_of(timeline: Timeline, *, at_risk: bool = False) -> Periods:
+    """Return a Timeline's follow-up and covariates, ready to carry other episodes.
+
+    With ``at_risk``, whatever was out of risk stays so.
+    """
     segments = timeline.segments
     begins = firsts(segments.subject) | firsts(segments.observed.view(np.int8))
+    if at_risk:
+        begins |= firsts(segments.at_risk.view(np.int8))
     for _, column in timeline.covariates.items():
         begins |= firsts(pd.factorize(column)[0])
     rows = np.flatnonzero(begins)
@@ -222,4 +254,5 @@ def periods_of(timeline: Timeline) -> Periods:
         segments.start[rows],
         segments.observed[rows],
         take_rows(timeline.covariates, rows),
+        segments.at_risk[rows] if at_risk else None,
     )

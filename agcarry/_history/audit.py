@@ -47,6 +47,22 @@ class Ledger(Record):
             self._outcomes.append((status, reason))
         return rows
 
+    def revise(self, where: Bools | Ints, status: str, reason: str) -> None:
+        """Say something else of records that were settled as used."""
+        used = np.array([status in STATUSES[:4] for status, _ in self._outcomes])
+        rows = np.flatnonzero(where) if where.dtype == bool else where
+        if len(rows := rows[used[self._outcome[rows]]]):
+            self._outcome[rows] = len(self._outcomes)
+            self._outcomes = [*self._outcomes, (status, reason)]
+
+    def adopt(self, other: "Ledger", rows: Ints) -> None:
+        """Take over what became of another ledger's records, which stand for these rows or -1.
+
+        A row that stands for several records is an event if any of them is.
+        """
+        for code in [*range(1, len(other._outcomes)), 0]:
+            self.revise(rows[(other._outcome == code) & (rows >= 0)], *other._outcomes[code])
+
     def exclude(self, where: Bools | Ints, reason: str, remedy: str, *, share: float = 0.2) -> Ints:
         """Exclude records by a rule that nobody asked for; warn if they exceed a ``share``."""
         rows = self.mark(where, "excluded", reason)
@@ -85,11 +101,9 @@ class Ledger(Record):
 
     def without(self, where: Bools, reason: str) -> Self:
         """Return a copy in which those of these records that were used are excluded."""
-        used = np.array([status in STATUSES[:4] for status, _ in self._outcomes])
         other = copy(self)
-        other._outcomes = [*self._outcomes, ("excluded", reason)]
         other._outcome = self._outcome.copy()
-        other._outcome[where & used[self._outcome]] = len(self._outcomes)
+        other.revise(where, "excluded", reason)
         return other
 
     def select(self, keep: Bools) -> Self:

@@ -1,5 +1,6 @@
 """Dated measurements to covariates that hold until the next measurement."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, caution, counted, first_few, quoted
+from agcarry._errors import DataError, caution, counted, first_few, quoted, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import split_segments, take_rows
 from agcarry._history.audit import Ledger, settle
 from agcarry._history.labels import match_ids
 from agcarry._history.ordering import firsts, latest, sort_order
+from agcarry._history.reading import Reading
 from agcarry._history.timeline import Timeline
 from agcarry._typing import Floats, Ints
+
+_TIME_NAME = r"(?i)date|time|when|(^|[\W_])(days?|t|dt|visit|week|month|start|at)($|[\W_])"
 
 
 def add_covariates(
@@ -22,26 +26,29 @@ def add_covariates(
     frame: pd.DataFrame,
     *,
     id_col: str,
-    time_col: str,
+    time_col: str | None,
     initial: Mapping[str, Any],
-    on_invalid: str,
-    dayfirst: bool | None,
+    reading: Reading,
 ) -> tuple[Timeline, Ledger]:
     """Split the segments where a value changes. The options are those of ``with_covariates``."""
-    used = inputs.require_columns(frame, "the measurements", id_col=id_col, time_col=time_col)
+    used = inputs.require_columns(frame, "the measurements", id_col=id_col)
+    if time_col == "time" and "time" not in frame.columns:
+        _check_untimed(frame, id_col)
+        time_col = None
+    if time_col is not None:
+        used += inputs.require_columns(frame, "the measurements", time_col=time_col)
     values = inputs.other_columns(frame, used)
     _check_columns(values, timeline, initial)
     ledger = Ledger("measurements", frame[id_col], "unused", "no value, or replaced before entry")
-    rows, subject, time = _valid_measurements(
-        ledger, timeline, frame[time_col], on_invalid, dayfirst
-    )
+    times = None if time_col is None else frame[time_col]
+    rows, subject, time = _valid_measurements(ledger, timeline, times, reading)
     tolerance = timeline.tolerance
     later = firsts(subject)
     later[1:] |= np.diff(time) > tolerance
     moment = np.cumsum(later, dtype=np.intp)
     for _, column in values.items():
         _reject_conflicts(ledger, column, rows, moment)
-    settle([ledger], on_invalid)
+    settle([ledger], reading.on_invalid)
     keep = ledger.open[rows]
     rows, subject, time = rows[keep], subject[keep], time[keep]
 
@@ -59,6 +66,25 @@ def add_covariates(
     return replace(timeline, segments=segments, covariates=covariates), ledger
 
 
+def _check_untimed(frame: pd.DataFrame, id_col: str) -> None:
+    """A value that was measured later would explain the events before it, if it held from entry."""
+    timed = [
+        name
+        for name, column in frame.items()
+        if column.dtype.kind == "M" or re.search(_TIME_NAME, str(name))
+        if not re.search("(?i)birth", str(name))
+    ]
+    if timed or frame[id_col].dropna().duplicated().any():
+        sign = f"a column {timed[0]!r}" if timed else "several rows for some subjects"
+        raise DataError(
+            f"The measurements have no column 'time', but {sign}. Say when they were measured with "
+            + spelled(
+                "time_col, or give time_col=None", "--covariates-time COLUMN, or give it as none"
+            )
+            + f" if they hold from entry. The columns are {first_few(map(repr, frame), 20)}."
+        )
+
+
 def _check_columns(values: pd.DataFrame, timeline: Timeline, initial: Mapping[str, Any]) -> None:
     if not len(values.columns):
         raise DataError("The measurements have no column besides the id and the time.")
@@ -71,16 +97,16 @@ def _check_columns(values: pd.DataFrame, timeline: Timeline, initial: Mapping[st
 
 
 def _valid_measurements(
-    ledger: Ledger, timeline: Timeline, column: pd.Series, on_invalid: str, dayfirst: bool | None
+    ledger: Ledger, timeline: Timeline, column: pd.Series | None, reading: Reading
 ) -> tuple[Ints, Ints, Floats]:
     """Return the rows, subjects and times of the measurements that can apply, sorted."""
     subjects = timeline.subjects
     subject = match_ids(ledger.ids, subjects.ids)
     inputs.reject_blank_ids(ledger, subject)
-    # A date long before entry is a fair way to say "from the start", so stand-ins are let be.
-    read = inputs.parse_clock({"": (ledger, column)}, dayfirst=dayfirst, on_invalid=on_invalid)
-    given = read[""]
-    inputs.reject_missing_times(ledger, given, column.name)
+    if column is not None:
+        # A date long before entry is a fair way to say "from the start", so stand-ins are let be.
+        given = reading.clock({"": (ledger, column)})[""]
+        inputs.reject_missing_times(ledger, given, column.name)
     strangers = ledger.mark(subject < 0, "excluded", "the subject is not in the history")
     if len(strangers) == len(subject) > 0:
         raise DataError(
@@ -94,6 +120,10 @@ def _valid_measurements(
             quoted(ledger.name(strangers)),
             ".",
         )
+    if column is None:
+        rows = np.flatnonzero(ledger.open)
+        rows = rows[np.argsort(subject[rows], kind="stable")]
+        return rows, subject[rows], subjects.entry[subject[rows]]
     origin = subjects.origin
     dated = origin is not None and inputs.is_dated(origin)
     if inputs.is_dated(given) and not dated:

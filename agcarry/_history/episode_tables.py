@@ -15,10 +15,14 @@ from agcarry._history.checks import Flaw, checked
 from agcarry._history.episodes import read_episodes
 from agcarry._history.layouts import EpisodeColumns
 from agcarry._history.mistaken import warn_of_closing_rows
-from agcarry._history.plan import END, START, Plan
+from agcarry._history.pairing import Codes, read_log
+from agcarry._history.plan import Plan
+from agcarry._history.reading import Reading
+from agcarry._history.set_aside import set_aside, without_totals
 from agcarry._history.stand_ins import find_stand_ins
+from agcarry._history.subjects import audit_never_at_risk
 from agcarry._history.timeline import Timeline
-from agcarry._tables.filters import Filter
+from agcarry._tables.filters import Filter, matched_by_any
 from agcarry._tables.text import is_blank
 from agcarry._tables.times import parse_times
 from agcarry._typing import Bools
@@ -28,27 +32,41 @@ def read_episode_tables(
     episodes: pd.DataFrame,
     subjects: Any,
     columns: EpisodeColumns,
-    filters: list[Filter],
+    codes: Codes,
+    reading: Reading,
     plan: Plan,
-    **options: Any,
+    where: list[Filter],
+    out_of_risk: list[Filter],
 ) -> tuple[Timeline, list[Ledger]]:
     """Build the Timeline. The options are those of ``History.from_episodes``."""
     layouts.require_episode_columns(episodes, columns)
-    onsets = episodes[layouts.names_in(columns.onset_col)]
-    wide = onsets.shape[1] > 1
+    codes.check(columns)
+    id_col, onset_names = columns.id_col, layouts.names_in(columns.onset_col)
+    wide = len(onset_names) > 1
     together = subjects is None or (wide and subjects is episodes)
-    people, source = (episodes, None) if together else layouts.stacked(subjects, columns)
+    episodes, aside = without_totals(episodes, id_col, "episodes")
+    onsets, people, source = episodes[onset_names], episodes, None
+    if not together:
+        people, source = layouts.stacked(subjects, columns, aside)
+    death_values = codes.death_values
+    if codes.event_col is not None:
+        log = read_log(episodes, columns, codes, reading)
+        people = log.describing(people.drop(columns=[codes.event_col] * together))
+        episodes, columns = log.episodes, log.columns
+        death_values = None if "death" in log.times else death_values
+        aside.append(log.aside)
     columns = _with_follow_up(columns, people, plan)
     if together:
-        people, dropped = layouts.subjects_within(episodes, columns)
+        people, dropped = layouts.subjects_within(people, columns)
         source = np.arange(len(people))
     else:
-        own = (columns.id_col, *columns.episode_names())
+        own = (id_col, codes.event_col, *columns.episode_names())
         dropped = {name: layouts.OF_EPISODES for name in episodes.columns if name not in own}
         # The times of a subject's events must not explain those events.
         times = set(columns.episode_names()) - set(columns.subject_names())
         people = people.drop(columns=[name for name in people.columns if wide and name in times])
-    episodes, aside = _set_aside(episodes, columns, filters, may_be_empty=together or wide)
+    episodes, filtered = _filtered(episodes, columns, where, may_be_empty=together or wide)
+    idle = _idle(episodes, columns, out_of_risk, wide=wide)
     origins: dict[str, Bools] = {}
     if wide:
         episodes, columns, origins = layouts.lengthened(episodes, columns)
@@ -59,18 +77,27 @@ def read_episode_tables(
         episodes[columns.type_col] = layouts.tidy_types(episodes[columns.type_col])
 
     timeline, (records, lines) = read_episodes(
-        episodes, people, **vars(columns), plan=plan, source=source, **options
+        episodes,
+        people,
+        columns,
+        reading,
+        plan,
+        death_values=death_values,
+        idle=idle,
+        source=source,
     )
+    audit_never_at_risk(timeline, lines)
     for name, cells in origins.items():
         records.note(cells, f"column {name}")
     if together and dropped:
         records.remarks += (f"not covariates, as they vary within subjects: {first_few(dropped)}",)
     if plan.horizon or plan.has_window:
-        lines.remarks += (f"follow-up: {plan.describe(bool(columns.exit_col), timeline.unit)}",)
+        periods = bool(columns.exit_col or columns.entry_col)
+        lines.remarks += (f"follow-up: {plan.describe(periods, timeline.unit)}",)
     elif columns.entry_col is None and columns.origin_col is None:
         lines.remarks += ("follow-up: from time 0, as there is no entry column",)
-    timeline = _checked(timeline, episodes, onsets, columns, plan, options["dayfirst"])
-    return replace(timeline, dropped=tuple(dropped.items())), [records, lines, *aside]
+    timeline = _checked(timeline, episodes, onsets, columns, plan, reading.dayfirst)
+    return replace(timeline, dropped=tuple(dropped.items())), [records, lines, *filtered, *aside]
 
 
 def _single(columns: EpisodeColumns) -> dict[str, str]:
@@ -81,7 +108,7 @@ def _single(columns: EpisodeColumns) -> dict[str, str]:
 
 
 def _with_follow_up(columns: EpisodeColumns, people: pd.DataFrame, plan: Plan) -> EpisodeColumns:
-    """Settle whether columns or the plan define follow-up. A window may bound the columns."""
+    """Follow-up is the time that the columns and the plan all allow, so one must end it."""
     if plan.horizon or plan.has_window:
         absent = [name for name in ("entry", "exit") if name not in people.columns]
         unset: dict[str, Any] = {
@@ -89,21 +116,9 @@ def _with_follow_up(columns: EpisodeColumns, people: pd.DataFrame, plan: Plan) -
         }
         columns = replace(columns, **unset)
     named = {role: getattr(columns, role) for role in ("entry_col", "exit_col", "origin_col")}
-    given = [role for role, name in named.items() if name is not None]
-    if given and (plan.horizon or (plan.has_window and columns.exit_col is None)):
-        asked = (
-            option("horizon")
-            if plan.horizon
-            else "Without an exit column, " + START + " and " + END
-        )
-        raise ValueError(
-            asked
-            + f" define{'s' * bool(plan.horizon)} follow-up, and cannot be used with "
-            + option(given[0])
-            + f": the table has an {given[0].removesuffix('_col')} column, {named[given[0]]!r}."
-        )
-    whole_window = plan.start is not None and plan.stop is not None
-    if columns.exit_col is None and not (plan.horizon or whole_window):
+    # Numbers begin at 0, and dates at an entry.
+    begins = plan.start is not None or plan.in_numbers or columns.entry_col or columns.origin_col
+    if columns.exit_col is None and not (plan.horizon or (begins and plan.stop is not None)):
         raise DataError(
             "The subjects table does not say how long each person was followed, and ending at the "
             + naming("last episode would bias the result. Give {exit_col}; or {horizon=} to ")
@@ -116,20 +131,25 @@ def _with_follow_up(columns: EpisodeColumns, people: pd.DataFrame, plan: Plan) -
     return columns
 
 
-def _set_aside(
+def _filtered(
     episodes: pd.DataFrame, columns: EpisodeColumns, filters: list[Filter], *, may_be_empty: bool
 ) -> tuple[pd.DataFrame, list[Ledger]]:
-    """Take lines out before anything is read from them, so that they can change nothing."""
     aside = [(~rule.keeps(episodes), "excluded", f"not {rule}") for rule in filters]
     if may_be_empty:
         empty = np.all([is_blank(episodes[name]) for name in columns.episode_names()], axis=0)
         aside.insert(0, (empty, "kept", "no episode on this line"))
-    ids = episodes[columns.id_col]
-    left, ledgers = np.ones(len(episodes), dtype=bool), []
-    for where, status, reason in aside:
-        ledgers.append(Ledger("episodes", ids[where & left], status, reason))
-        left &= ~where
-    return episodes if left.all() else episodes[left], ledgers
+    return set_aside(episodes, columns.id_col, "episodes", aside)
+
+
+def _idle(
+    episodes: pd.DataFrame, columns: EpisodeColumns, rules: list[Filter], *, wide: bool
+) -> Bools | None:
+    if rules and (wide or (columns.resolved_col is None and columns.length_col is None)):
+        raise ValueError(
+            naming("{out_of_risk} needs a row for each stay, with its end or its length. Give ")
+            + naming("{resolved_col} or {length_col}, or leave those records out with {where}.")
+        )
+    return matched_by_any(rules, episodes, "out_of_risk") if rules else None
 
 
 def _checked(

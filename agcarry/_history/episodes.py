@@ -7,49 +7,49 @@ import numpy as np
 import pandas as pd
 
 from agcarry._errors import DataError, naming
-from agcarry._history import inputs
+from agcarry._history import inputs, stand_ins
 from agcarry._history.assemble import tolerance_of
 from agcarry._history.audit import Ledger, settle
-from agcarry._history.ends import close_open_ends, settled_ends, warn_of_hidden_records
+from agcarry._history.ends import LIFETIME, close_open_ends, settled_ends, warn_of_hidden_records
 from agcarry._history.follow_up import FollowUp, Lines, read_follow_up
 from agcarry._history.inputs import Times
 from agcarry._history.labels import code_ids, match_ids
-from agcarry._history.ordering import firsts, lasts
-from agcarry._history.plan import Plan, first_discharge_window, window
+from agcarry._history.layouts import EpisodeColumns
+from agcarry._history.ordering import firsts, lasts, latest
+from agcarry._history.plan import Plan, after_horizon, as_numbers, first_discharges, window
+from agcarry._history.reading import Reading
 from agcarry._history.records import SortedRecords, lay_out
 from agcarry._history.status import is_flag, read_deaths, refuse_codes_as_times
 from agcarry._history.timeline import Timeline
 from agcarry._pooling import everywhere
 from agcarry._roundoff import single_tolerance
 from agcarry._tables.dates import STAMP
+from agcarry._tables.text import IF_MISSING
 from agcarry._typing import Bools, Floats, Ints
+
+_OF_SUBJECTS = ("entry", "exit", "death", "origin")
 
 
 def read_episodes(
     episodes: pd.DataFrame,
     subjects: pd.DataFrame,
+    named: EpisodeColumns,
+    reading: Reading,
+    plan: Plan,
     *,
-    id_col: str,
-    type_col: str | None,
-    on_invalid: str,
-    dayfirst: bool | None,
-    recovery: float = 0,
-    refractory: float = 0,
-    same_time: str = "merge",
     death_values: Any = None,
-    plan: Plan | None = None,
+    idle: Bools | None = None,
     source: Ints | None = None,
     screened: bool = False,
-    **time_cols: str | None,
 ) -> tuple[Timeline, tuple[Ledger, Ledger]]:
     """Check, merge and lay out the records. The options are those of ``History.from_episodes``.
 
-    A ``plan`` holds the recovery and the refractory period too. ``source`` says which table each
+    ``idle`` flags the records that are out of risk and no event. ``source`` says which table each
     subject's line came from. With ``screened``, the caller has settled all doubtful values.
     """
-    plan = plan or Plan(recovery=recovery, refractory=refractory)
-    of_episodes = {role: time_cols[role] for role in ("onset_col", "resolved_col")}
-    of_subjects = {role: name for role, name in time_cols.items() if role not in of_episodes}
+    id_col, on_invalid = named.id_col, reading.on_invalid
+    of_episodes = {"onset_col": named.onset_col, "resolved_col": named.resolved_col}
+    of_subjects = {f"{role}_col": getattr(named, f"{role}_col") for role in _OF_SUBJECTS}
     used = inputs.require_columns(subjects, "the subjects", id_col=id_col, **of_subjects)
     records = Ledger("episodes", episodes[id_col], "event")
     ledger = Ledger("subjects", subjects[id_col])
@@ -62,12 +62,21 @@ def read_episodes(
     columns = {role: (records, episodes[c]) for role, c in of_episodes.items() if c is not None}
     columns |= {role: (ledger, subjects[c]) for role, c in of_subjects.items() if c is not None}
     names = {role: column.name for role, (_, column) in columns.items()}
-    times, open_ended = inputs.parse_clock(columns, dayfirst=dayfirst, on_invalid=on_invalid), None
-    if plan.has_window and all(np.isnan(column).all() for column in times.values()):
+    times, open_ended = reading.clock(columns), None
+    if (
+        plan.has_window
+        and not plan.in_numbers
+        and all(np.isnan(column).all() for column in times.values())
+    ):
         times = {role: inputs.no_times(len(column), STAMP) for role, column in times.items()}
     if not screened:
         times, open_ended = inputs.screen_times(columns, times)
-    kind, levels = inputs.read_types(records, episodes, type_col, records.open)
+    if named.length_col is not None:
+        names["resolved_col"] = named.length_col
+        lengths = _read_lengths(records, episodes[named.length_col], times["onset_col"], reading)
+        times["resolved_col"] = times["onset_col"] + lengths
+    typed = records.open if idle is None else records.open & ~idle
+    kind, levels = inputs.read_types(records, episodes, named.type_col, typed)
     listed = _screen_records(records, ids, times, names)
     covariates = inputs.other_columns(subjects, used)
     lines = Lines(ledger, subjects, covariates, subject, ids, died, open_ended, source)
@@ -88,7 +97,7 @@ def read_episodes(
     if "resolved_col" in times and not screened:
         ends = times["onset_col"], times["resolved_col"]
         times["resolved_col"] = settled_ends(records.open, owner, *ends, plan.recovery)
-    valid = _valid_records(records, follow_up, owner, onset, times, names, kind)
+    valid = _valid_records(records, follow_up, owner, onset, times, names, kind, idle)
     del times, onset, listed, owner
     settle([records, ledger], on_invalid)
     timeline = lay_out(
@@ -98,11 +107,24 @@ def read_episodes(
         follow_up.subjects,
         follow_up.periods,
         tolerance=follow_up.tolerance,
-        recovery=plan.recovery,
-        refractory=plan.refractory,
-        same_time=same_time,
+        plan=plan,
+        same_time=reading.same_time,
     )
     return timeline, (records, ledger)
+
+
+def _read_lengths(ledger: Ledger, column: pd.Series, onset: Times, reading: Reading) -> Times:
+    """Return lengths that can be added to the onsets. Beside dates they are days."""
+    lengths = reading.clock({"length_col": (ledger, column)})["length_col"]
+    if inputs.is_dated(lengths):
+        raise DataError(
+            f"Column {column.name!r} holds dates. " + naming("Give it as {resolved_col}.")
+        )
+    stand_ins.warn_of_codes(ledger, lengths, column.name)
+    ledger.reject(lengths < 0, f"{column.name!r} is negative", "Correct it. " + IF_MISSING)
+    if not inputs.is_dated(onset):
+        return lengths
+    return np.round(np.minimum(lengths, 2 * LIFETIME) * 86_400e6).astype("timedelta64[us]")
 
 
 def _death_flags(
@@ -153,7 +175,8 @@ def _screen_records(
     ledger.reject(
         times["resolved_col"] < onset,
         f"{names['resolved_col']!r} is before {names['onset_col']!r}",
-        "Check that the two are in the right order.",
+        "Check that the two are in the right order. "
+        + naming("If it holds the lengths of the episodes, give it as {length_col}."),
     )
     return listed
 
@@ -173,9 +196,30 @@ def _limits(
     if everywhere("no discharges", np.isnan(resolved).all()):
         resolved = onset[live]
     n = len(lines.listed) + 1
-    start, stop = first_discharge_window(n, listed[live], onset[live], resolved, plan)
+    observed = partial(_is_observed, lines, times, plan)
+    start = first_discharges(n, listed[live], onset[live], resolved, plan, observed)
+    stop = np.fmin(after_horizon(start, plan), window(plan, start)[1])
     lines.ledger.mark(np.isnan(start)[lines.subject], "excluded", "no discharge to follow from")
     return start[lines.subject], stop[lines.subject]
+
+
+def _is_observed(
+    lines: Lines, times: dict[str, Times], plan: Plan, subject: Ints, at: Times
+) -> Bools:
+    """Say whether each time lies in the plan's window, and in any period that the table gives."""
+    start, stop = window(plan, at)
+    inside: Bools = ~(at < start) & ~(at >= stop)
+    none = inputs.no_times(len(lines.subject), at.dtype)
+    entry, exit = times.get("entry_col", times.get("origin_col", none)), times.get("exit_col", none)
+    if entry is none and exit is none:
+        return inside
+    rows = np.flatnonzero(lines.ledger.open)
+    begins = np.nan_to_num(as_numbers(entry[rows]), nan=-np.finfo(float).max)
+    order = np.lexsort((begins, lines.subject[rows]))
+    line = np.append(rows[order], -1)[
+        latest(lines.subject[rows[order]], begins[order], subject, as_numbers(at))
+    ]
+    return inside & (line >= 0) & ~(at >= exit[line])
 
 
 def _any_timed(records: Ledger, listed: Ints, times: dict[str, Times], reach: Times) -> bool:
@@ -206,7 +250,7 @@ def _exclude_outside(
     )
     late, reason = onset > subjects.exit[subject] + tolerance, "begins after follow-up ended"
     if screened or plan.has_window or plan.horizon:  # then they are left out by design
-        late = late if plan.stop is None else late | (given >= plan.stop)
+        late = late if plan.stop is None or plan.in_numbers else late | (given >= plan.stop)
         ledger.mark(late, "excluded", reason)
     else:
         remedy = "Check that onsets and exits share a unit and a time 0, or leave those out."
@@ -223,17 +267,18 @@ def _valid_records(
     times: dict[str, Times],
     names: dict[str, str],
     kind: Ints,
+    idle: Bools | None,
 ) -> SortedRecords:
     subjects, tolerance = follow_up.subjects, follow_up.tolerance
     if "resolved_col" not in times:
-        return SortedRecords.of(np.flatnonzero(ledger.open), subject, onset, onset, kind)
+        return SortedRecords.of(np.flatnonzero(ledger.open), subject, onset, onset, kind, idle)
 
     resolved = inputs.since(times["resolved_col"], subjects.origin, subject)
     dated = inputs.is_dated(times["onset_col"])
     resolved, endless = close_open_ends(
         ledger, onset, resolved, subjects.exit[subject], names["resolved_col"], dated=dated
     )
-    valid = SortedRecords.of(np.flatnonzero(ledger.open), subject, onset, resolved, kind)
+    valid = SortedRecords.of(np.flatnonzero(ledger.open), subject, onset, resolved, kind, idle)
     if len(valid.row) and endless.any():
         last = valid.onset[lasts(valid.subject)][np.cumsum(firsts(valid.subject)) - 1]
         later = last > valid.onset + tolerance

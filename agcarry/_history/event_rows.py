@@ -1,22 +1,27 @@
 """One row for each event and one for the end of follow-up, to a Timeline."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import caution, counted, naming, quoted, spelled
+from agcarry._errors import counted, naming, quoted, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import Periods, take_rows, tolerance_of
 from agcarry._history.audit import Ledger, settle
-from agcarry._history.cautions import warn_of_distant_dates
-from agcarry._history.checks import checked
 from agcarry._history.inputs import DAY, Times
 from agcarry._history.labels import code_ids, renumber
-from agcarry._history.ordering import firsts, lasts, sort_order
+from agcarry._history.mistaken import FROM_GAPS, doubt, refuse_gaps_as_times
+from agcarry._history.ordering import firsts, run_starts, sort_order
+from agcarry._history.plan import START, Plan, window
+from agcarry._history.reading import Reading
 from agcarry._history.records import SortedRecords, lay_out
+from agcarry._history.revision import Placed
+from agcarry._history.rows import Read
+from agcarry._history.spans import Spans
 from agcarry._history.status import Status
-from agcarry._history.timeline import Subjects, Timeline
+from agcarry._history.timeline import Subjects
 from agcarry._pooling import anywhere
 from agcarry._roundoff import single_tolerance
 from agcarry._tables.columns import simplified
@@ -26,31 +31,24 @@ _STARTS = ("entry", "start", "tstart", "t0")
 
 
 def read_event_rows(
-    frame: pd.DataFrame,
-    status: Status,
-    *,
-    refractory: float,
-    same_time: str,
-    on_invalid: str,
-    dayfirst: bool | None,
-    **columns: Any,
-) -> tuple[Timeline, Ledger]:
+    frame: pd.DataFrame, status: Status, reading: Reading, plan: Plan, columns: dict[str, Any]
+) -> Read:
     """Check and lay out the rows. The options are those of ``History.from_events``."""
-    flags = {"event_col": status.event_col, "death_col": status.death_col}
-    used = inputs.require_columns(frame, "the events", **columns, **flags)
+    used = inputs.require_columns(frame, "the events", **columns)
+    used += status.require_columns(frame, "the events")
     ledger = Ledger("events", frame[columns["id_col"]], "event")
     subject, ids = code_ids(ledger.ids)
     inputs.reject_missing_ids(ledger, subject)
-    counts, death = status.read(ledger, frame, counts=same_time == "count")
-    event = counts > 0
-    kind, levels = inputs.read_types(ledger, frame, columns["type_col"], event)
+    marks = status.read(ledger, frame, columns["type_col"], counts=reading.counting)
+    event, death = marks.counts > 0, marks.death
     named = {role: columns[role] for role in ("time_col", "entry_col", "origin_col")}
     given = {role: (ledger, frame[name]) for role, name in named.items() if name is not None}
-    times = inputs.read_times(given, dayfirst=dayfirst, on_invalid=on_invalid)
-    time, entry, origin = _on_the_clock(ledger, subject, len(ids), times, named, death & ~event)
+    times = inputs.read_times(given, reading)
+    clock = _on_the_clock(ledger, subject, len(ids), times, named, death & ~event, plan)
+    time, entry, origin = clock
     tolerance = max(tolerance_of([time[ledger.open]]), single_tolerance(times.values()))
     _reject_after_death(ledger, subject, time, death, tolerance)
-    settle([ledger], on_invalid)
+    settle([ledger], reading.on_invalid)
 
     exit = np.full(len(ids) + 1, -np.inf)
     np.maximum.at(exit, subject[ledger.open], time[ledger.open])
@@ -67,30 +65,42 @@ def read_event_rows(
     covariates = inputs.other_columns(frame, used)
     if columns["entry_col"] is None:
         _warn_of_unused_entry(covariates)
+    if not status.out_of_risk:
+        refuse_gaps_as_times(subject[rows], time[rows], event[rows], named["time_col"])
     rows = rows[sort_order(subject[rows], time[rows], ~event[rows])]
-    status.warn_if_codes(counts, rows[lasts(subject[rows])])
+    status.check_meaning(marks.counts, rows, subject[rows])
     within = rows[time[rows] > subjects.entry[subject[rows]] + tolerance]
     closing = within[~event[within]]
     ends = time[closing] >= subjects.exit[subject[closing]] - tolerance
     ledger.mark(closing[ends], "kept", "the end of follow-up")
     ledger.mark(closing, "kept", "at risk, no event")
     ledger.mark(~event, "unused", "no event, at or before entry")
-    _check_order(ledger, covariates, within, subject, event, closing[~ends])
+    if not status.out_of_risk:
+        _check_order(ledger, covariates, within, subject, event, closing[~ends])
 
-    events = np.repeat(np.arange(len(frame)), np.where(ledger.open, counts, 0))
+    events, kind, levels = marks.listed(ledger.open)
+    when = time[events]
+    records = SortedRecords.of(np.arange(len(events)), subject[events], when, when, kind)
     timeline = lay_out(
         ledger,
-        SortedRecords.of(events, subject, time, time, kind),
+        replace(records, row=events[records.row]),
         levels,
         subjects,
         _periods(subjects, covariates, within, subject[within], time[within], tolerance),
         tolerance=tolerance,
-        recovery=0,
-        refractory=refractory,
-        same_time=same_time,
+        plan=Plan(),
+        same_time=reading.same_time,
     )
-    warn_of_distant_dates(timeline)
-    return checked(timeline, "events"), ledger
+
+    def placed() -> Placed:
+        """Each row covers the time since the one before it."""
+        owner, stop = subject[rows], time[rows]
+        start = np.where(firsts(owner), subjects.entry[owner], np.roll(stop, 1))
+        start = start[run_starts(firsts(owner) | (stop > start + tolerance))]
+        spans = Spans(rows, owner, np.minimum(start, stop), stop)
+        return Placed.of(marks, np.arange(len(subjects.ids)), spans)
+
+    return Read(timeline, ledger, placed, {})
 
 
 def _on_the_clock(
@@ -100,6 +110,7 @@ def _on_the_clock(
     times: dict[str, Times],
     names: dict[str, Any],
     only_death: Bools,
+    plan: Plan,
 ) -> tuple[Floats, Floats, Times | None]:
     """Return each row's time and each subject's entry as numbers, and each subject's origin."""
     time = times["time_col"]
@@ -111,9 +122,17 @@ def _on_the_clock(
             inputs.reject_missing_times(ledger, single[role][subject], names[role])
     entry, origin = single.get("entry_col", single.get("origin_col")), single.get("origin_col")
     if inputs.is_dated(time):
-        if entry is None:
+        if entry is None and plan.start is not None:
+            entry = window(plan, inputs.no_times(n + 1, time.dtype))[0]
+        elif (
+            entry is None and plan.horizon
+        ):  # it begins at the first event, so any earlier time does
+            entry = inputs.earliest(subject, n + 1, time, ledger.open) - DAY
+        elif entry is None:
             raise ValueError(
-                naming("With dates, give {entry_col} or {origin_col} to say when time starts.")
+                naming("With dates, give {entry_col} or {origin_col} to say when time starts, or ")
+                + START
+                + " if that is one day for all."
             )
         origin = entry if origin is None else origin
         if anywhere("times of day", inputs.has_clock_times(time[ledger.open])):
@@ -159,7 +178,7 @@ def _periods(
 def _warn_of_unused_entry(covariates: pd.DataFrame) -> None:
     for name in covariates.columns:
         if simplified(name) in _STARTS:
-            caution(
+            doubt(
                 f"Column {name!r} is read as a covariate, and follow-up begins at time 0. If it "
                 "says when each subject entered, give ",
                 naming("{entry_col}; if it is the start of each row, use "),
@@ -182,10 +201,11 @@ def _check_order(
     following = rows[np.flatnonzero(np.isin(rows, interim)) + 1]
     before, after = take_rows(covariates, interim), take_rows(covariates, following)
     if before.equals(after):
-        caution(
+        doubt(
             f"Events follow the only row without one for {counted(len(interim), 'subject')}: ",
             quoted(ledger.name(interim)),
             ". Follow-up was taken to run to the last event. Correct the times; or, if they are "
             "lengths that restart at each event, use ",
-            spelled("History.from_gaps.", "--gap with agcarry gaps."),
+            FROM_GAPS,
+            ".",
         )

@@ -204,7 +204,7 @@ def _entry(
     slack = 0 if inputs.is_dated(exit) else tolerance_of([entry[np.isfinite(entry)]])
     ledger.reject(
         exit < entry - np.array(slack, dtype=(exit - entry).dtype),
-        f"{names['exit_col']!r} is before entry",
+        f"{names.get('exit_col')!r} is before entry",
         "Check that the two are in the right order.",
     )
     return entry

@@ -1,6 +1,7 @@
 """One row per gap, such as the lifetime of a device, to a Timeline."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,37 +11,34 @@ from agcarry._errors import DataError, caution, counted, naming, quoted, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of, with_companions
 from agcarry._history.audit import Ledger, settle
-from agcarry._history.checks import checked
 from agcarry._history.intervals import episodes_of
 from agcarry._history.labels import code_ids
 from agcarry._history.mistaken import warn_if_cumulative
 from agcarry._history.ordering import firsts, lasts, run_starts, sort_order
+from agcarry._history.plan import Plan
+from agcarry._history.reading import Reading
+from agcarry._history.revision import Placed
+from agcarry._history.rows import Read
 from agcarry._history.spans import Spans, recode_subjects
 from agcarry._history.status import Status
 from agcarry._history.timeline import Subjects, Timeline
+from agcarry._pooling import anywhere, everywhere, pooled
 from agcarry._roundoff import single_tolerance
 from agcarry._typing import Bools, Floats, Ints
 
 
 def read_gaps(
-    frame: pd.DataFrame,
-    status: Status,
-    *,
-    same_time: str,
-    on_invalid: str,
-    dayfirst: bool | None,
-    **columns: Any,
-) -> tuple[Timeline, Ledger]:
+    frame: pd.DataFrame, status: Status, reading: Reading, plan: Plan, columns: dict[str, Any]
+) -> Read:
     """Check the gaps and lay them end to end. The options are those of ``History.from_gaps``."""
     event_col, death_col = status.event_col, status.death_col
-    used = inputs.require_columns(
-        frame, "the gaps", **columns, event_col=event_col, death_col=death_col
-    )
+    used = inputs.require_columns(frame, "the gaps", **columns)
+    used += status.require_columns(frame, "the gaps")
     id_col, gap_col, order_col = columns["id_col"], columns["gap_col"], columns["order_col"]
     ledger = Ledger("gaps", frame[id_col], "kept", "censored")
     subject, ids = code_ids(frame[id_col])
     inputs.reject_missing_ids(ledger, subject)
-    length = _read_column(ledger, frame[gap_col], on_invalid, dayfirst)
+    length = _read_column(ledger, frame[gap_col], reading)
     if inputs.is_dated(length):
         raise DataError(
             f"Column {gap_col!r} holds dates, but a gap is a length of time. For dates, use "
@@ -50,20 +48,22 @@ def read_gaps(
             )
         )
     ledger.reject(length < 0, f"{gap_col!r} is negative", "A gap is a length of time, 0 or more.")
-    counts, death = status.read(ledger, frame, counts=same_time == "count")
-    event = counts > 0
-    kind, levels = inputs.read_types(ledger, frame, columns["type_col"], event)
-    order = (
-        None if order_col is None else _read_column(ledger, frame[order_col], on_invalid, dayfirst)
-    )
+    marks = status.read(ledger, frame, columns["type_col"], counts=reading.counting)
+    event, death = marks.counts > 0, marks.death
+    order = None if order_col is None else _read_column(ledger, frame[order_col], reading)
+    limits = {r: (ledger, frame[columns[r]]) for r in ("entry_col", "exit_col") if columns[r]}
+    times = inputs.read_times(limits, reading) if limits else {}
+    bounds = inputs.bounds_of(ledger, subject, len(ids), times, columns)
 
     rows, number = _in_sequence(ledger, subject, order, order_col)
-    follows = ~firsts(subject[rows])
+    # A stay out of risk, and the gap that it interrupts, need end in no event.
+    follows = ~(firsts(subject[rows]) | marks.out[rows] | np.roll(marks.out[rows], 1))
     ledger.reject(
         rows[follows & np.roll(ledger.open[rows] & ~event[rows], 1)],
         f"a gap follows a censored one ({event_col!r} is 0)",
         "Only a subject's last gap can be censored; "
-        + naming("check {order_col} or the order of the rows."),
+        + naming("check {order_col} or the order of the rows. If 0 marks an event, give ")
+        + naming("{event_values=0}."),
     )
     inputs.reject_after_death(ledger, rows, subject[rows], death, death_col or event_col)
     # Once a gap is missing, nothing says when the later ones began.
@@ -72,39 +72,44 @@ def read_gaps(
         "excluded",
         "follows an invalid gap of the same subject",
     )
-    settle([ledger], on_invalid)
+    settle([ledger], reading.on_invalid)
     rows, number = rows[ledger.open[rows]], number[ledger.open[rows]]
     died = np.zeros(len(ids), dtype=bool)
     died[subject[rows[death[rows]]]] = True
 
-    status.warn_if_codes(counts, rows[lasts(subject[rows])])
+    status.check_meaning(marks.counts, rows, subject[rows])
     warn_if_cumulative(subject[rows], length[rows], gap_col)
     stop = _cumulative(length[rows], subject[rows])
     tolerance = max(tolerance_of([stop]), single_tolerance([length], length))
     filled = length[rows] > tolerance
     # Each event, by its row and by the last gap with a length, at whose end it falls.
-    host = np.cumsum(filled) - 1
-    placed = np.append(subject[rows[filled]], -1)[host] == subject[rows]
-    each = np.where(placed, counts[rows], 0)
-    holder, host = np.repeat(rows, each), np.repeat(host, each)
-    if same_time == "count":
+    host = np.full(len(frame), -1)
+    host[rows] = np.cumsum(filled) - 1
+    hosted = np.append(subject[rows[filled]], -1)[host] == subject
+    holder, kind, levels = marks.listed(event & hosted & (host >= 0))
+    by_time = np.lexsort((kind, length[holder] <= tolerance, host[holder]))
+    holder, kind, host = holder[by_time], kind[by_time], host[holder[by_time]]
+    if reading.counting:
         ledger.mark(holder, "event", "")
     _audit_empty(ledger, rows[~filled], event, gap_col)
     if not filled.any():
         raise inputs.nobody_left(ledger)
-    ledger.mark(event, "event", "")
+    ledger.mark(marks.begins_episode, "event", "")
     rows, stop = rows[filled], stop[filled]
     start = np.where(firsts(subject[rows]), 0.0, np.roll(stop, 1))
-    spans, old, ids = recode_subjects(Spans(rows, subject[rows], start, stop), ids)
+    given = Spans(rows, subject[rows], start, stop)
+    spans, old, ids = recode_subjects(given, ids)
     unit = "days" if frame[gap_col].dtype.kind == "m" else None
     origin = _first_dates(order, spans, unit)
     subjects = Subjects(ids, np.zeros(len(ids)), stop[lasts(spans.subject)], died[old], origin)
     at_risk = np.ones(len(rows), dtype=bool)
-    episodes, segments = episodes_of(subjects, spans, event[rows], at_risk, ~at_risk, kind)
+    later, leading = ~firsts(host), np.full(len(frame), -1)
+    leading[rows[host[~later]]] = kind[~later]
+    episodes, segments = episodes_of(subjects, spans, event[rows], at_risk, ~at_risk, leading)
     timeline = Timeline(
         subjects,
         episodes,
-        replace(segments, gap=number[filled]),
+        replace(segments, gap=None if status.out_of_risk else number[filled]),
         take_rows(inputs.other_columns(frame, used), rows),
         (),
         unit,
@@ -112,10 +117,11 @@ def read_gaps(
         id_col,
         subjects.look_shifted(),
     )
-    later = ~firsts(host)
     episode = (np.cumsum(segments.event) - 1)[host[later]]
-    timeline = with_companions(timeline, levels, episode, kind[holder[later]], same_time)
-    return checked(timeline, "gaps"), ledger
+    timeline = with_companions(timeline, levels, episode, kind[later], reading.same_time)
+    instants = Spans(holder, subject[holder], stop[host], stop[host])
+    placed = partial(Placed.of, marks, old, instants, given)
+    return Read(timeline, ledger, placed, {role: times[old] for role, times in bounds.items()})
 
 
 def _first_dates(order: inputs.Times | None, spans: Spans, unit: str | None) -> inputs.Times | None:
@@ -129,13 +135,12 @@ def _first_dates(order: inputs.Times | None, spans: Spans, unit: str | None) -> 
     origin = dates[firsts(spans.subject)]
     agree = np.abs(inputs.since(dates, origin, spans.subject) - spans.start) <= 1
     # Numbers show that they are days only by agreeing over more than the day of slack.
-    return origin if agree.all() and (unit or spans.start.max() > 2) else None
+    agrees, long = everywhere("days", agree.all()), anywhere("long gaps", spans.start.max() > 2)
+    return origin if agrees and (unit or long) else None
 
 
-def _read_column(
-    ledger: Ledger, column: pd.Series, on_invalid: str, dayfirst: bool | None
-) -> inputs.Times:
-    read = inputs.read_times({"": (ledger, column)}, dayfirst=dayfirst, on_invalid=on_invalid)
+def _read_column(ledger: Ledger, column: pd.Series, reading: Reading) -> inputs.Times:
+    read = inputs.read_times({"": (ledger, column)}, reading)
     ledger.reject(~np.isfinite(read[""]), f"{column.name!r} is missing or infinite", "Fill it in.")
     return read[""]
 
@@ -172,18 +177,16 @@ def _in_sequence(
         "Give each of a subject's gaps its own number.",
     )
     given = key[np.isfinite(order[rows])]
-    if (
-        inputs.is_dated(order)
-        or np.any(given != np.floor(given))
-        or given.min(initial=2) not in (0, 1)
-    ):
+    fractions = anywhere("fractions", np.any(given != np.floor(given)))
+    least = pooled("first gap", float(given.min(initial=2)), min)
+    if inputs.is_dated(order) or fractions or least not in (0, 1):
         return rows, rank
     ledger.reject(
         rows[step > 1],
         f"{order_col!r} skips a number",
         "Add the missing gap: without it, nothing says when the later ones began.",
     )
-    number = (key + 1 - given.min()).astype(np.intp)
+    number = (key + 1 - least).astype(np.intp)
     ledger.note(rows[first & (number > 1)], "the subject's earlier gaps are not in the table")
     return rows, number
 

@@ -1,29 +1,29 @@
 """Steps that every builder takes with its input tables."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from agcarry._errors import DataError, bad_option
 from agcarry._history import stand_ins
 from agcarry._history.audit import Ledger
 from agcarry._history.labels import code_types
 from agcarry._history.ordering import firsts, run_starts
+from agcarry._history.reading import Columns, Reading
+from agcarry._history.reading import Times as Times
+from agcarry._history.reading import no_times as no_times
 from agcarry._pooling import nobody_here
 from agcarry._tables.columns import no_such_column
 from agcarry._tables.durations import duration as duration
 from agcarry._tables.events import parse_events
 from agcarry._tables.text import is_blank, warn_of_like_spellings
-from agcarry._tables.times import parse_time_columns
 from agcarry._typing import Bools, Floats, Ints
 
-Times = NDArray[Any]  # floats, or datetime64[us]
 DAY = np.timedelta64(1, "D")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
-_REQUIRED = ("id_col", "start_col", "stop_col", "time_col", "gap_col", "event_col")
+_REQUIRED = ("id_col", "start_col", "stop_col", "time_col", "gap_col")
 # What an empty cell means in the columns that may have one.
 _IF_EMPTY = {
     "resolved_col": "those episodes last until exit",
@@ -63,16 +63,13 @@ def other_columns(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:
     return others
 
 
-def read_times(
-    columns: Mapping[str, tuple[Ledger, pd.Series]], *, dayfirst: bool | None, on_invalid: str
-) -> dict[str, Times]:
+def read_times(columns: Columns, reading: Reading) -> dict[str, Times]:
     """Parse columns that share a clock, by the options that name them, and remove stand-ins."""
-    times = parse_clock(columns, dayfirst=dayfirst, on_invalid=on_invalid)
-    return screen_times(columns, times)[0]
+    return screen_times(columns, reading.clock(columns))[0]
 
 
 def screen_times(
-    columns: Mapping[str, tuple[Ledger, pd.Series]], times: dict[str, Times]
+    columns: Columns, times: dict[str, Times]
 ) -> tuple[dict[str, Times], Bools | None]:
     """Reject or empty the stand-ins. Those for a future exit are only flagged, as it may be cut."""
     if not all(map(is_dated, times.values())):
@@ -96,36 +93,6 @@ def screen_times(
             dates = stand_ins.reject_stand_ins(ledger, dates, flags, column.name, remedy)
         screened[role] = dates
     return screened, open_ended
-
-
-def parse_clock(
-    columns: Mapping[str, tuple[Ledger, pd.Series]], *, dayfirst: bool | None, on_invalid: str
-) -> dict[str, Times]:
-    """Parse columns that share a clock: all become numbers, or all dates."""
-    given = [column for _, column in columns.values()]
-    errors = "raise" if on_invalid == "raise" else "coerce"
-    parsed = parse_time_columns(given, dayfirst=dayfirst, errors=errors)
-    times = {role: column.to_numpy() for role, column in zip(columns, parsed, strict=True)}
-    kinds = {}
-    for role, (ledger, column) in columns.items():
-        missing = np.isnan(times[role])
-        if not missing.all():
-            kinds[times[role].dtype.kind] = (column.name, times[role].dtype)
-        if errors == "coerce" and missing.any():
-            unreadable = np.flatnonzero(missing)[~is_blank(column[missing])]
-            ledger.reject(unreadable, f"{column.name!r} is unreadable", "Write a time there.")
-    if len(kinds) > 1:
-        raise DataError(
-            f"Column {kinds['M'][0]!r} holds dates but column {kinds['f'][0]!r} holds numbers. "
-            "Give all times as dates, or all as numbers on one clock."
-        )
-    dtype = next(iter(kinds.values()))[1] if kinds else np.dtype(float)
-    return {role: t if t.dtype == dtype else no_times(len(t), dtype) for role, t in times.items()}
-
-
-def no_times(n: int, dtype: np.dtype[Any]) -> Times:
-    """Return missing times."""
-    return np.full(n, "NaT" if dtype.kind == "M" else np.nan, dtype=dtype)
 
 
 def is_dated(times: Times) -> bool:
@@ -194,6 +161,14 @@ def per_subject(ledger: Ledger, subject: Ints, n: int, times: Times, name: str |
         "Give each subject one value.",
     )
     return single
+
+
+def bounds_of(
+    ledger: Ledger, subject: Ints, n: int, times: dict[str, Times], names: dict[str, Any]
+) -> dict[str, Times]:
+    """Give each subject's time in the columns that limit their rows, if they have one."""
+    roles = [role for role in ("entry_col", "exit_col") if role in times]
+    return {role: per_subject(ledger, subject, n, times[role], names[role]) for role in roles}
 
 
 def earliest(subject: Ints, n: int, dates: Times, among: Bools | bool = True) -> Times:

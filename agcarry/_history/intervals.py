@@ -1,5 +1,6 @@
 """Ready-made (start, stop] rows to a Timeline."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from agcarry._errors import DataError, naming, spelled
 from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of, with_companions
 from agcarry._history.audit import Ledger, settle
-from agcarry._history.cautions import warn_of_distant_dates
-from agcarry._history.checks import checked
 from agcarry._history.labels import code_ids
 from agcarry._history.mistaken import FROM_EVENTS
 from agcarry._history.ordering import firsts, lasts, latest, sort_order
-from agcarry._history.read_back import is_expanded, restore_windows, split_labels, window_columns
+from agcarry._history.plan import Plan
+from agcarry._history.read_back import is_expanded, restore_windows, window_columns
+from agcarry._history.reading import Reading
+from agcarry._history.revision import Placed
+from agcarry._history.rows import Read
 from agcarry._history.spans import Spans, fill_holes, recode_subjects, reject_overlaps
-from agcarry._history.status import Status
+from agcarry._history.status import Marks, Status
 from agcarry._history.timeline import Episodes, Segments, Subjects, Timeline
 from agcarry._roundoff import single_tolerance
 from agcarry._tables.columns import simplified
@@ -26,14 +29,8 @@ _NO_HOST = "A row of no length must lie at the end of one that is at risk."
 
 
 def read_intervals(
-    frame: pd.DataFrame,
-    status: Status,
-    *,
-    same_time: str,
-    on_invalid: str,
-    dayfirst: bool | None,
-    **columns: Any,
-) -> tuple[Timeline, Ledger]:
+    frame: pd.DataFrame, status: Status, reading: Reading, plan: Plan, columns: dict[str, Any]
+) -> Read:
     """Check, sort and join the intervals. The options are those of ``History.from_intervals``."""
     windows, derived = [], []
     if expanded := is_expanded(frame):
@@ -41,25 +38,24 @@ def read_intervals(
         windows = window_columns(frame)
         derived = ["n_prior", *windows]
         if not columns["type_col"] and "event_type" in frame.columns:
-            columns["type_col"] = "event_type"
+            columns = columns | {"type_col": "event_type"}
     id_col, event_col, death_col = columns["id_col"], status.event_col, status.death_col
     _refuse_event_rows(frame, columns["start_col"], columns["stop_col"])
-    used = inputs.require_columns(
-        frame, "the intervals", **columns, event_col=event_col, death_col=death_col
-    )
+    used = inputs.require_columns(frame, "the intervals", **columns)
+    used += status.require_columns(frame, "the intervals")
     ledger = Ledger("intervals", frame[id_col], "kept", "at risk, no event")
     subject, ids = code_ids(frame[id_col])
     inputs.reject_missing_ids(ledger, subject)
-    roles = ("start_col", "stop_col", "origin_col")
+    roles = ("start_col", "stop_col", "origin_col", "entry_col", "exit_col")
     named = {role: columns[role] for role in roles if columns[role] is not None}
     times = inputs.read_times(
-        {role: (ledger, frame[name]) for role, name in named.items()},
-        dayfirst=dayfirst,
-        on_invalid=on_invalid,
+        {role: (ledger, frame[name]) for role, name in named.items()}, reading
     )
-    for role, name in named.items():
-        inputs.reject_missing_times(ledger, times[role], name)
-    counts, death = status.read(ledger, frame, counts=expanded or same_time == "count")
+    for role in filter(named.get, roles[:3]):
+        inputs.reject_missing_times(ledger, times[role], named[role])
+    bounds = inputs.bounds_of(ledger, subject, len(ids), times, named)
+    marks = status.read(ledger, frame, columns["type_col"], counts=reading.counting or None)
+    counts, death = marks.counts, marks.death
     event = counts > 0
     at_risk = np.ones(len(frame), dtype=bool)
     if "at_risk" in frame.columns and "at_risk" not in used:
@@ -69,32 +65,31 @@ def read_intervals(
             f"{event_col!r} marks an event while 'at_risk' is 0",
             "Only a subject at risk can have an event.",
         )
-    kind, levels = inputs.read_types(ledger, frame, columns["type_col"], event)
 
     origin = _origin(ledger, subject, len(ids), times, columns["origin_col"])
-    joining = same_time == "count"
     spans, instants, tolerance = _checked_spans(
-        ledger, frame, subject, times, origin, named, joining=joining
+        ledger, frame, subject, times, origin, named, joining=reading.counting
     )
     inputs.reject_after_death(ledger, spans.row, spans.subject, death, death_col or event_col)
     spans = spans.still_open(ledger)
     host = _hosts(ledger, spans, instants, at_risk, tolerance, named)
-    settle([ledger], on_invalid)
+    settle([ledger], reading.on_invalid)
     if not len(spans.row):
         raise inputs.nobody_left(ledger)
-    ledger.mark(event, "event", "")
+    ledger.mark(marks.begins_episode, "event", "")
     ledger.mark(~at_risk, "kept", "out of risk")
-    ends, kind, levels, several = _events(host, counts, kind, levels, labelled=expanded)
+    ends, kind, levels = _events(host, marks)
     event, leading = np.zeros_like(event), np.full(len(frame), -1)
     leads = firsts(ends)
     event[ends], leading[ends[leads]] = True, kind[leads]
     death[host[death & (host >= 0)]] = True
 
+    if not expanded:
+        status.check_meaning(counts, spans.row, spans.subject)
+    given = spans
     spans, old, ids = recode_subjects(spans, ids)
     spans, added = fill_holes(spans, tolerance)
     first, last = firsts(spans.subject), lasts(spans.subject)
-    if not expanded:
-        status.warn_if_codes(counts, spans.row[last])
     subjects = Subjects(
         ids,
         spans.start[first],
@@ -117,29 +112,22 @@ def read_intervals(
         id_col,
         subjects.look_shifted(),
     )
-    same_time = "count" if several else same_time
+    same_time = "count" if counts[host >= 0].max() > 1 else reading.same_time
     episode = np.empty(len(frame), dtype=np.intp)
     episode[spans.row[segments.event]] = np.arange(len(episodes.onset))
     timeline = with_companions(timeline, levels, episode[ends[~leads]], kind[~leads], same_time)
-    warn_of_distant_dates(timeline)
-    return checked(restore_windows(timeline, frame[windows], spans.row), "intervals"), ledger
+    timeline = restore_windows(timeline, frame[windows], spans.row)
+    joined = instants.select(host[instants.row] >= 0)
+    placed = partial(Placed.of, marks, old, given, joined)
+    return Read(timeline, ledger, placed, {role: times[old] for role, times in bounds.items()})
 
 
-def _events(
-    host: Ints, counts: Ints, kind: Ints, levels: list[str], *, labelled: bool
-) -> tuple[Ints, Ints, list[str], bool]:
-    """List each event's interval and type, sorted by both.
-
-    Also returns the names of the types, and whether any valid row holds several events.
-    """
-    rows = np.flatnonzero((counts > 0) & (host >= 0))
-    several = bool(counts[rows].max(initial=0) > 1)
-    rows = np.repeat(rows, counts[rows]) if several else rows
-    ends, kind = host[rows], kind[rows]
-    if labelled:
-        ends, kind, levels = split_labels(ends, kind, levels, counted=several)
+def _events(host: Ints, marks: Marks) -> tuple[Ints, Ints, list[str]]:
+    """List each event's interval and type, sorted by both. Also returns the names of the types."""
+    rows, kind, levels = marks.listed((marks.counts > 0) & (host >= 0))
+    ends = host[rows]
     order = slice(None) if (ends[1:] > ends[:-1]).all() else np.lexsort((kind, ends))
-    return ends[order], kind[order], levels, several
+    return ends[order], kind[order], levels
 
 
 def _refuse_event_rows(frame: pd.DataFrame, start_col: Any, stop_col: Any) -> None:

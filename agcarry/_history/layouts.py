@@ -10,7 +10,9 @@ import pandas as pd
 
 from agcarry._errors import DataError, caution, counted, first_few, naming, option, quoted, spelled
 from agcarry._history import inputs
+from agcarry._history.audit import Ledger
 from agcarry._history.labels import factorize_ids
+from agcarry._history.set_aside import without_totals
 from agcarry._pooling import united
 from agcarry._tables.columns import as_frame
 from agcarry._tables.text import as_text, is_blank
@@ -29,26 +31,29 @@ class EpisodeColumns:
     """The arguments of ``History.from_episodes`` that name columns."""
 
     id_col: str
-    onset_col: Any  # this and the next two may each be a list
-    resolved_col: Any
-    type_col: Any
-    entry_col: str | None
-    exit_col: str | None
-    death_col: str | None
-    origin_col: str | None
+    onset_col: Any  # this and the next three may each be a list
+    resolved_col: Any = None
+    length_col: Any = None
+    type_col: Any = None
+    entry_col: str | None = None
+    exit_col: str | None = None
+    death_col: str | None = None
+    origin_col: str | None = None
 
     def _named(self, part: slice) -> dict[str, list[Any]]:
         given = {field.name: getattr(self, field.name) for field in fields(self)[part]}
         return {role: names_in(names) for role, names in given.items() if names is not None}
 
     def of_episodes(self) -> dict[str, list[Any]]:
-        return self._named(slice(1, 4))
+        return self._named(slice(1, 5))
 
     def episode_names(self) -> list[str]:
         return list(dict.fromkeys(n for names in self.of_episodes().values() for n in names))
 
     def subject_names(self) -> list[str]:
-        return list(dict.fromkeys(n for names in self._named(slice(4, 8)).values() for n in names))
+        return list(
+            dict.fromkeys(n for names in self._named(slice(5, None)).values() for n in names)
+        )
 
 
 def names_in(names: Any) -> list[Any]:
@@ -56,12 +61,23 @@ def names_in(names: Any) -> list[Any]:
     return list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]
 
 
-def stacked(subjects: Any, columns: EpisodeColumns) -> tuple[pd.DataFrame, Ints | None]:
-    """Put several tables of subjects end to end. Also returns the table of each line."""
-    if not isinstance(subjects, list | tuple | Mapping):
-        return as_frame(subjects, what="The subjects"), None
-    given = subjects.items() if isinstance(subjects, Mapping) else enumerate(subjects, start=1)
-    tables = {name: as_frame(table, what="Each table of subjects") for name, table in given}
+def stacked(
+    subjects: Any, columns: EpisodeColumns, aside: list[Ledger]
+) -> tuple[pd.DataFrame, Ints | None]:
+    """Put several tables of subjects end to end. Also returns the table of each line.
+
+    The ledgers of any rows of totals are added to ``aside``.
+    """
+    several = isinstance(subjects, list | tuple | Mapping)
+    what, tables = "Each table of subjects" if several else "The subjects", {}
+    subjects = subjects if several else [subjects]
+    for name, table in (
+        subjects.items() if isinstance(subjects, Mapping) else enumerate(subjects, 1)
+    ):
+        tables[name], totals = without_totals(
+            as_frame(table, what=what), columns.id_col, "subjects"
+        )
+        aside += totals
     if not tables:
         raise DataError("The list of tables of subjects is empty.")
     if len(tables) == 1:
@@ -88,7 +104,7 @@ def subjects_within(
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return one line per subject and period, and why any column is not among the covariates."""
     own = columns.subject_names()
-    frame = lines.drop(columns=[name for name in columns.episode_names() if name not in own])
+    frame = lines.drop(columns=[n for n in columns.episode_names() if n not in own and n in lines])
     codes = pd.factorize(factorize_ids(lines[columns.id_col])[0])[0]
     varying: dict[str, str] = {}
     for name in frame.columns.drop(columns.id_col):
@@ -198,6 +214,8 @@ def require_episode_columns(episodes: pd.DataFrame, columns: EpisodeColumns) -> 
     inputs.require_columns(episodes, "the episodes", id_col=columns.id_col)
     if not columns.of_episodes().get("onset_col"):
         raise ValueError(naming("{onset_col} must name a column, or several."))
+    if columns.resolved_col is not None and columns.length_col is not None:
+        raise ValueError(naming("{resolved_col} and {length_col} say the same. Give one."))
     for role, names in columns.of_episodes().items():
         for name in names:
             inputs.require_columns(episodes, "the episodes", **{role: name})

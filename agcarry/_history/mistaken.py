@@ -1,20 +1,53 @@
 """Signs that a table was given to the wrong builder."""
 
 import math
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, caution, counted, spelled
+from agcarry._errors import DataError, Message, caution, counted, option, spelled
 from agcarry._history.layouts import EpisodeColumns
-from agcarry._history.ordering import firsts
+from agcarry._history.ordering import firsts, lasts
+from agcarry._pooling import added_up, pooled
 from agcarry._tables.columns import simplified
 from agcarry._tables.events import parse_events
-from agcarry._typing import Floats, Ints
+from agcarry._typing import Bools, Floats, Ints
 
 FROM_EVENTS = spelled("History.from_events", "--time")
 _STATUS = ("event", "events", "status", "delta", "d", "failure", "observed")
 _TIME = ("time", "t", "stop", "tstop", "eventtime")
+FROM_GAPS = spelled("History.from_gaps", "--gap")
+# The flags that would name the columns, while a command reads a file whose layout it has guessed.
+GUESSED: ContextVar[str] = ContextVar("guessed", default="")
+
+
+def doubt(*pieces: str) -> None:
+    """Warn that the data do not fit the layout, or stop if that was only a guess."""
+    if flags := GUESSED.get():
+        raise DataError(Message(*pieces, f" To read it so all the same, give {flags}."))
+    caution(*pieces)
+
+
+def refuse_gaps_as_times(subject: Ints, time: Floats, event: Bools, name: str) -> None:
+    """Refuse times that rise and fall within subjects whose rows, as given, are in order.
+
+    They are in order if the one row with no event is always the last.
+    """
+    order = np.argsort(subject, kind="stable")
+    subject, time, event = subject[order], time[order], event[order]
+    last = lasts(subject)
+    step, between = np.diff(time), ~last[:-1]
+    closing, inner = between & ~event[1:], between & event[1:]
+    here = (~event & ~last, closing, closing & (step < 0), inner, inner & (step < 0))
+    counts = pooled("falling times", tuple(int(flags.sum()) for flags in here), added_up)
+    interim, closed, closed_early, pairs, falling = counts
+    if not interim and closed_early >= max(5, closed / 10) and falling >= pairs / 5 > 0:
+        raise DataError(
+            f"Column {name!r} rises and falls within subjects, and for {closed_early:,} of them "
+            "the last row is earlier than the event before it. So it holds the lengths of the gaps "
+            "between events, and not their times. Use " + FROM_GAPS + " for it."
+        )
 
 
 def is_status_name(name: object) -> bool:
@@ -34,12 +67,13 @@ def warn_of_closing_rows(episodes: pd.DataFrame, columns: EpisodeColumns) -> boo
             continue
         ids = episodes[columns.id_col]
         if ids[closing].is_unique and closing.sum() > ids.nunique() / 2:
-            caution(
+            doubt(
                 f"Column {name!r} says that {counted(int(closing.sum()), 'line')} of the episodes "
-                "hold no event, yet every line is read as an episode. For one row for each event "
-                "and one for the end of follow-up, use ",
+                "hold no event, yet every line is read as an episode. Name it as ",
+                option("event_col", name),
+                "; or if those lines end follow-up, use ",
                 FROM_EVENTS,
-                ". If those lines are episodes, rename or drop the column.",
+                ". If they are episodes, rename or drop the column.",
             )
             return True
     return False
@@ -55,7 +89,7 @@ def warn_if_cumulative(subject: Ints, length: Floats, name: str) -> None:
     # The chance of this order, were the gaps in any order.
     log_chance = -sum(n * math.lgamma(k + 1) for k, n in enumerate(np.bincount(distinct)))
     if log_chance < np.log(0.1 if simplified(name) in _TIME else 1e-5):
-        caution(
+        doubt(
             f"Column {name!r} never falls within a subject, like times since entry, but it is "
             "read as the lengths of gaps and added up. For times since entry, use ",
             FROM_EVENTS,

@@ -1,5 +1,6 @@
 """Follow-up that the user defines: a calendar window, or a horizon from the first discharge."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -25,10 +26,10 @@ _LONGEST = 200 * 365
 
 @dataclass(frozen=True)
 class Plan:
-    """The user's follow-up. ``stop`` is the first moment outside the window."""
+    """The user's follow-up. As a date, ``stop`` is the first moment outside the window."""
 
-    start: np.datetime64 | None = None
-    stop: np.datetime64 | None = None
+    start: Any = None  # this and the next are both dates, or both floats
+    stop: Any = None
     horizon: float | None = None
     recovery: float = 0
     refractory: float = 0
@@ -38,14 +39,18 @@ class Plan:
     def has_window(self) -> bool:
         return self.start is not None or self.stop is not None
 
+    @property
+    def in_numbers(self) -> bool:
+        return isinstance(self.start, float) or isinstance(self.stop, float)
+
     def describe(self, periods: bool, unit: str | None = "days", end: str = "discharge") -> str:
         parts = []
         if self.horizon:
             parts.append(f"{self.horizon:g} {unit or 'units of time'} from the first {end}")
         if self.start is not None:
-            parts.append(f"from {_shown(self.start, self.start)}")
+            parts.append(f"from {_shown(self.start, 0)}")
         if self.stop is not None:
-            parts.append(f"to {_shown(self.stop, self.stop - DAY)}")
+            parts.append(f"to {_shown(self.stop, 1)}")
         return ", ".join(parts + ["within observation periods"] * periods)
 
 
@@ -53,9 +58,12 @@ def _is_midnight(moment: np.datetime64) -> bool:
     return bool(moment == moment.astype("datetime64[D]"))
 
 
-def _shown(moment: np.datetime64, day: np.datetime64) -> str:
-    whole = _is_midnight(moment)
-    return str(day.astype("datetime64[D]") if whole else moment.astype("datetime64[s]"))
+def _shown(moment: Any, days_back: int) -> str:
+    if isinstance(moment, float):
+        return f"{moment:g}"
+    if _is_midnight(moment):
+        return str((moment - days_back * DAY).astype("datetime64[D]"))
+    return str(moment.astype("datetime64[s]"))
 
 
 def make_plan(
@@ -64,8 +72,13 @@ def make_plan(
     """Check the options. An ``end`` with no time of day includes that day."""
     first, last = _date(START, start, dayfirst), _date(END, end, dayfirst)
     timed = isinstance(end, str) and ":" in end
-    if last is not None and _is_midnight(last) and not timed:
+    if isinstance(last, np.datetime64) and _is_midnight(last) and not timed:
         last = last + DAY
+    if first is not None and last is not None and type(first) is not type(last):
+        raise ValueError(
+            f"Got {start} to {end}, but each of " + START + " and " + END + " must be a date such "
+            "as 2020-01-31, or else both numbers."
+        )
     if first is not None and last is not None and last <= first:
         raise ValueError(END + " must not be before " + START + f"; got {start} to {end}.")
     if horizon is not None:
@@ -77,7 +90,7 @@ def make_plan(
     return Plan(first, last, horizon, *lengths)
 
 
-def _date(name: str, value: Any, dayfirst: bool | None) -> np.datetime64 | None:
+def _date(name: str, value: Any, dayfirst: bool | None) -> Any:
     if value is None:
         return None
     column = pd.Series([str(value)], name=name)
@@ -85,18 +98,19 @@ def _date(name: str, value: Any, dayfirst: bool | None) -> np.datetime64 | None:
         date = parse_time_columns([column], dayfirst=dayfirst, errors="coerce")[0].to_numpy()
     except DataError:  # day and month cannot be told apart
         date = np.array([np.nan])
-    if date.dtype.kind != "M" or np.isnat(date[0]):
-        raise ValueError(name + f" must be a date such as 2020-01-31; got {value!r}.")
-    return date[0]
+    if not np.isfinite(date[0]):
+        raise ValueError(name + f" must be a date such as 2020-01-31, or a number; got {value!r}.")
+    return date[0] if inputs.is_dated(date) else float(date[0])
 
 
 def window(plan: Plan, like: Times) -> tuple[Times, Times]:
     """Return the window's start and stop once for each of these times; missing if it has none."""
-    if plan.has_window and not inputs.is_dated(like):
+    if plan.has_window and plan.in_numbers == inputs.is_dated(like):
+        given, own = ("numbers", "dates") if plan.in_numbers else ("dates", "numbers")
         raise DataError(
-            START + " and " + END + " are dates, but the times are numbers. Write the times as "
-            "2010-03-25, or give each subject's entry and exit in columns."
-        )
+            START + " and " + END + f" are {given}, but the times are {own}. Each must be "
+            + ("a date such as 2020-01-31." if plan.in_numbers else "a number on the times' clock.")
+        )  # fmt: skip
     start, stop = (
         inputs.no_times(len(like), like.dtype) if edge is None else np.full(len(like), edge)
         for edge in (plan.start, plan.stop)
@@ -113,7 +127,7 @@ def discharges(
     """
     if not len(subject):
         return subject, resolved
-    begins, ends = _numbers(onset), np.nan_to_num(_numbers(resolved), nan=np.inf, posinf=np.inf)
+    begins, ends = as_numbers(onset), np.nan_to_num(as_numbers(resolved), nan=np.inf, posinf=np.inf)
     order = sort_order(subject, begins)
     subject, begins, ends, resolved = subject[order], begins[order], ends[order], resolved[order]
     tolerance = _INSTANT if inputs.is_dated(onset) else time_tolerance(np.abs(begins).max())
@@ -126,21 +140,28 @@ def discharges(
     return subject[heads][ended], np.fmax.reduceat(resolved, heads)[ended]
 
 
-def first_discharge_window(
-    n: int, subject: Ints, onset: Times, resolved: Times, plan: Plan
-) -> tuple[Times, Times]:
-    """Return when each of ``n`` subjects' first episode ends inside the window, and the horizon."""
-    assert plan.horizon is not None
+def first_discharges(
+    n: int,
+    subject: Ints,
+    onset: Times,
+    resolved: Times,
+    plan: Plan,
+    observed: Callable[[Ints, Times], Bools],
+) -> Times:
+    """Return when each of ``n`` subjects' first episode ends at a time that is ``observed``."""
     subject, ends = discharges(subject, onset, resolved, plan)
-    start, stop = window(plan, ends)
-    inside = ~(ends < start) & ~(ends >= stop)
+    inside = observed(subject, ends)
     subject, ends = subject[inside], ends[inside]
     entry = inputs.no_times(n, onset.dtype)
     entry[subject[firsts(subject)]] = ends[firsts(subject)]
+    return entry
+
+
+def after_horizon(entry: Times, plan: Plan) -> Times:
+    assert plan.horizon is not None
     dated = inputs.is_dated(entry)
-    length = np.timedelta64(round(plan.horizon * 86_400e6), "us") if dated else plan.horizon
-    return entry, np.fmin(entry + length, window(plan, entry)[1])
+    return entry + (np.timedelta64(round(plan.horizon * 86_400e6), "us") if dated else plan.horizon)
 
 
-def _numbers(times: Times) -> Floats:
+def as_numbers(times: Times) -> Floats:
     return np.asarray((times - _EPOCH) / DAY) if inputs.is_dated(times) else times

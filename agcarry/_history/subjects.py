@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._errors import DataError, counted, first_few, naming, option, quoted
+from agcarry._history.audit import Ledger
 from agcarry._history.labels import match_ids
 from agcarry._history.ordering import firsts
 from agcarry._history.timeline import Timeline
@@ -31,6 +32,17 @@ def subject_table(timeline: Timeline) -> pd.DataFrame:
     own |= {"events": events.astype(np.int64), "time_at_risk": at_risk}
     covariates = covariates.rename(columns={name: f"{name}_covariate" for name in own})
     return pd.DataFrame(own, covariates.index, copy=True).join(covariates)
+
+
+def ever_at_risk(timeline: Timeline) -> Bools:
+    segments = timeline.segments
+    return np.bincount(segments.subject[segments.at_risk], minlength=len(timeline.subjects.ids)) > 0
+
+
+def audit_never_at_risk(timeline: Timeline, subjects: Ledger) -> None:
+    """Set apart the subjects who are followed, but whom no model of events can use."""
+    if len(ids := timeline.subjects.ids[~ever_at_risk(timeline)]):
+        subjects.mark(match_ids(subjects.ids, ids) >= 0, "unused", "never at risk of an event")
 
 
 def chosen_subjects(timeline: Timeline, where: Any, ids: Any) -> Bools:

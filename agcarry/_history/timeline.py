@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from agcarry._errors import DataError
 from agcarry._stored import Arrays, Record
-from agcarry._tables.columns import match_column
+from agcarry._tables.columns import match_column, simplified
 from agcarry._typing import Bools, Floats, Ints
 
 _EPOCH, _DAY = np.datetime64("1970-01-01"), np.timedelta64(1, "D")
@@ -104,6 +104,7 @@ class Timeline(Record):
     dropped: tuple[tuple[str, str], ...] = ()  # input columns that are no covariates, and why
     layout: str = ""  # of the input, by which remedies differ: episodes, events, intervals or gaps
     unit_named: bool = False  # the times were plain numbers, and the user named their unit
+    type_words: tuple[tuple[str, tuple[str, ...]], ...] = ()  # an export's names for some types
 
     @property
     def from_dates(self) -> bool:
@@ -115,6 +116,14 @@ class Timeline(Record):
         if self.dates_shifted or self.subjects.look_shifted():
             return None
         return self.subjects.origin_days()
+
+    def types_named(self, names: Iterable[str]) -> list[str]:
+        """Replace each of an export's words by the types that it stands for."""
+        words = dict(self.type_words)
+        found = (
+            [name] if name in self.types else words.get(simplified(name), [name]) for name in names
+        )
+        return list(dict.fromkeys(kind for kinds in found for kind in kinds))
 
     def event_types(self) -> Ints:
         """Return the leading type at each segment that ends in an event. It may have others."""

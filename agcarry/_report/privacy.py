@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from agcarry._errors import WITHHELD, Message
 from agcarry._tables.columns import match_column
-from agcarry._tables.filters import Filter
 from agcarry._tables.values import is_id_name
 
 # These speak of models and counts. Any other kind of warning may quote records.
@@ -35,8 +34,8 @@ class Privacy:
         >>> Privacy(show_ids=False).reason("not id!=7,8")
         'not id!=[withheld]'
         """
-        rule = text.removeprefix("not ")
-        return f"not {self.rule(rule)}" if rule != text and "=" in rule else text
+        found = re.fullmatch(r"((?:no event: )?not )(.*=.*)", text)
+        return found[1] + self.rule(found[2]) if found else text
 
     def warning(self, warning: Mapping[str, str]) -> str:
         """Give a warning without what it quotes. One not from ``caution`` is withheld whole.
@@ -56,8 +55,10 @@ class Privacy:
         return message if self.show_ids else message.without_quotes()
 
     def _names_subjects(self, rule: str) -> bool:
-        return self._identify(Filter.parse(rule).columns)
+        return self._identify(rule.partition("=")[0].replace("!", "").split(","))
 
     def _identify(self, columns: Sequence[str]) -> bool:
-        named = match_column(self.id_name, columns) is not None or any(map(is_id_name, columns))
+        named = match_column(self.id_name, columns) is not None or any(
+            is_id_name(name.strip()) for name in columns
+        )
         return named and not self.show_ids

@@ -65,12 +65,20 @@ def listed_values(values: Any, argument: str) -> list[Any]:
 def code_values(column: pd.Series, wanted: Sequence[Any]) -> Ints:
     """Find each cell among ``wanted``, or give -1. Letter case is ignored, and "1" is 1.0.
 
-    >>> code_values(pd.Series(["1.0", "Dead ", None, "0"]), [1, "dead"])
-    array([ 0,  1, -1, -1])
+    A value that ends in * is a prefix, unless a cell is spelt just so.
+
+    >>> code_values(pd.Series(["1.0", "Dead ", None, "0", "ICU//3"]), [1, "dead", "icu*"])
+    array([ 0,  1, -1, -1,  2])
     """
     codes, distinct = pd.factorize(column)
     position = {_meaning(value): k for k, value in enumerate(wanted)}
-    return np.array([*(position.get(_meaning(value), -1) for value in distinct), -1])[codes]
+    meanings = [_meaning(value) for value in distinct]
+    found = np.array([*(position.get(meaning, -1) for meaning in meanings), -1])
+    for value, k in position.items():
+        if isinstance(value, str) and value.endswith("*") and value not in meanings:
+            begins = [str(cell).strip().casefold().startswith(value[:-1]) for cell in distinct]
+            found[np.append(begins, False).astype(bool) & (found < 0)] = k
+    return np.asarray(found[codes])
 
 
 def _meaning(value: Any) -> float | str:

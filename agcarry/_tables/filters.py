@@ -1,7 +1,7 @@
 """Select records by a column's values or code prefixes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agcarry._errors import DataError, bad_option, caution, first_few, quoted
+from agcarry._pooling import anywhere
 from agcarry._tables.columns import require_column
 from agcarry._tables.events import listed_values
 from agcarry._tables.text import as_mask, as_text, plain_text, tidied
@@ -46,22 +47,23 @@ class Filter:
         columns, values = ",".join(map(str, self.columns)), ",".join(self.values)
         return f"{columns}{'!=' if self.negated else '='}{values}"
 
-    def keeps(self, frame: pd.DataFrame) -> Bools:
+    def keeps(self, frame: pd.DataFrame, argument: str = "where") -> Bools:
         """Flag the records to keep. Letter case is ignored."""
         for name in self.columns:
-            require_column(frame, name, "where")
+            require_column(frame, name, argument)
         cells = [_lower_text(frame[name]) for name in self.columns]
         hit, idle = np.zeros(len(frame), dtype=bool), []
         for value in self.values:
             found = np.any([_holds(text, plain_text(value).lower()) for text in cells], axis=0)
             hit |= found
-            if not found.any():
+            if not anywhere("a value of a filter", found.any()):
                 idle.append(value)
         keep = ~hit if self.negated else hit
-        if idle or not keep.any():
+        some = anywhere("a filter", keep.any())
+        if idle or not some:
             common = frame[self.columns[0]].value_counts().index
             hint = f"The commonest values of {self.columns[0]!r} are {first_few(common, limit=8)}."
-            if not keep.any():
+            if not some:
                 raise DataError(f"No record passes the filter {self}. {hint} A prefix ends in *.")
             caution(
                 f"In the filter on {self.columns[0]!r}, nothing matches ",
@@ -70,7 +72,7 @@ class Filter:
         return keep
 
 
-def filters_of(where: Any) -> list[Filter]:
+def filters_of(where: Any, argument: str = "where") -> list[Filter]:
     """Read a filter as text, a dict of the values to keep by column, or a list of those.
 
     >>> [str(rule) for rule in filters_of(["ward!=ICU", {("dx1", "dx2"): ["I50*", 428]}])]
@@ -84,15 +86,20 @@ def filters_of(where: Any) -> list[Filter]:
         return [
             Filter(
                 names if isinstance(names, tuple) else (names,),
-                tuple(map(_written, listed_values(values, "where"))),
+                tuple(map(_written, listed_values(values, argument))),
                 negated=False,
             )
             for names, values in where.items()
         ]
     if isinstance(where, list | tuple):
-        return [rule for one in where for rule in filters_of(one)]
+        return [rule for one in where for rule in filters_of(one, argument)]
     rule = "be text such as 'dx=I50*', a dict of values by column, or a list of those"
-    raise bad_option("where", rule, type(where).__name__)
+    raise bad_option(argument, rule, type(where).__name__)
+
+
+def matched_by_any(rules: Iterable[Filter], frame: pd.DataFrame, argument: str) -> Bools:
+    found = [rule.keeps(frame, argument) for rule in rules]
+    return np.asarray(np.any([np.zeros(len(frame), dtype=bool), *found], axis=0))
 
 
 def _written(value: object) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from agcarry._tables.columns import Choose
 from agcarry._tables.delimited import parse_delimited
 from agcarry._tables.labelled import Labels, categories, warn_of_coded_gaps
 from agcarry._tables.layout import SPACES, sniff
+from agcarry._tables.missing_values import Code, without_codes
 from agcarry._tables.text import as_mask, matches, plain_text, tidied
 
 _STATISTICAL = {"R", "SAS", "SAS transport", "SPSS", "SPSS portable", "Stata"}
@@ -41,6 +42,7 @@ class Dialect:
     encoding: str | None = None
     sheet: str | None = None
     labels: bool | None = None  # whether value labels are to replace their codes
+    missing: tuple[Code, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, *DECIMAL_MARKS))
@@ -63,6 +65,7 @@ class Loaded:
     kind: str
     sep: str | None = None
     labels: dict[str, Labels] = field(default_factory=dict)  # by column, if they were asked for
+    emptied: set[Code] = field(default_factory=set)  # the user's codes for missing that occurred
 
     @property
     def typed(self) -> bool:
@@ -74,7 +77,12 @@ def load_table(
     path: Path, dialect: Dialect, keep: Callable[[str], bool] = lambda name: True
 ) -> Loaded:
     """Read the columns whose names pass ``keep``."""
+    loaded = _load(path, dialect, keep)
+    table, emptied = without_codes(loaded.table, dialect.missing, typed=loaded.typed)
+    return replace(loaded, table=table, emptied=emptied)
 
+
+def _load(path: Path, dialect: Dialect, keep: Callable[[str], bool]) -> Loaded:
     def choose(names: list[str]) -> list[int]:
         return [i for i, name in enumerate(names) if keep(_tidy_name(name))]
 

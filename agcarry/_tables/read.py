@@ -11,6 +11,7 @@ from agcarry._errors import DataError, first_few
 from agcarry._files.progress import shows_progress
 from agcarry._tables.columns import match_column, no_such_column
 from agcarry._tables.load import Dialect, Loaded, load_table
+from agcarry._tables.missing_values import missing_codes, warn_of_idle_codes
 from agcarry._tables.values import to_frame
 
 
@@ -24,6 +25,7 @@ def read_table(
     sheet: str | None = None,
     id_cols: str | Sequence[str] = (),
     labels: bool | str | Sequence[str] = False,
+    missing_values: Any = None,
 ) -> pd.DataFrame:
     """Read delimited text, a workbook, Parquet, or a file of R, SAS, SPSS or Stata.
 
@@ -52,6 +54,9 @@ def read_table(
         The columns in which value labels replace the codes, as categories in the order of
         the codes. True means all whose every value has a label, except ids. R's factors are
         always categories.
+    missing_values : value, list or dict, optional
+        Further codes for a missing value, such as ``"UNK"`` or ``-99``. A number of 0 or more
+        could be an id or a time, so give those by column, as in ``{"age": 999}``.
 
     Returns
     -------
@@ -77,9 +82,10 @@ def read_table(
     """
     path = Path(path).expanduser()
     wanted = bool(len(labels) if isinstance(labels, Sized) else labels)
-    dialect = Dialect(sep, decimal, encoding, sheet, labels=wanted)
+    dialect = Dialect(sep, decimal, encoding, sheet, wanted, missing_codes(missing_values))
     loaded = load_table(path, dialect)
     dialect.refuse_idle([loaded.kind])
+    warn_of_idle_codes(dialect.missing, loaded.emptied)
     ids = _columns(path, loaded, id_cols, "id_cols")
     named = _columns(path, loaded, labels, "labels") if isinstance(labels, Sized) else None
     if bare := [name for name in named or () if name not in loaded.labels]:

@@ -11,13 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agcarry._errors import caution, first_few, quoted
+from agcarry._errors import caution, first_few, quoted, spelled
 from agcarry._typing import Bools
 
 # What R, SQL clients, Excel, SAS and Stata write for a missing value.
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "#N/A", "<NA>", "\\N", ".")
 # Typed in place of a number or a date. In a column of words they may be real values.
 PLACEHOLDERS = (*MISSING, "-", "--", "\u2013", "\u2014", "?", "None", "none", "na", "Null", "n.a.")
+IF_MISSING = "If they stand for a missing value, name them " + spelled(
+    "in read_table's missing_values.", "with --missing-values."
+)
 # What comes with text pasted from a page, and shows as a space or as nothing.
 _SPACES = "\xa0\u2000-\u200a\u202f\u205f\u3000"
 _UNSEEN = "\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff"

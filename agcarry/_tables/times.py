@@ -13,7 +13,16 @@ from agcarry._pooling import united
 from agcarry._roundoff import restored
 from agcarry._tables.dates import PIVOT, STAMP, Readings, Stamps, calendar, read_dates, read_iso
 from agcarry._tables.durations import as_days
-from agcarry._tables.text import PLACEHOLDERS, as_text, examples, is_blank, matches, without
+from agcarry._tables.partial_dates import possible_days
+from agcarry._tables.text import (
+    IF_MISSING,
+    PLACEHOLDERS,
+    as_text,
+    examples,
+    is_blank,
+    matches,
+    without,
+)
 from agcarry._tables.zones import settle_zones
 from agcarry._typing import Bools, Floats, Ints
 
@@ -195,14 +204,20 @@ def _refuse_unreadable(column: pd.Series, parsed: Floats | Stamps) -> None:
         bad[bad] = ~is_blank(column[bad])
     if not bad.any():
         return
-    if parsed.dtype.kind == "M":
-        kind, remedy = "a date", "Correct or empty those cells; 2010-03-25 14:30 always reads."
+    if not np.isnat(possible_days(column[bad].iloc[:1000])[0]).all():
+        kind = "a day"
+        remedy = naming(
+            "For dates with no day, say which day to take: {partial_dates='middle'}, or first "
+            "or last."
+        )
+    elif parsed.dtype.kind == "M":
+        kind, remedy = "a date", "Correct those cells; 2010-03-25 14:30 always reads. " + IF_MISSING
     elif matches(as_text(column[bad]), r"-?[\d.]*,\d+").all():
         kind = "a number"
         remedy = "For decimal commas, use " + spelled("read_table(decimal=',').", "--decimal ,.")
     else:
         kind = "a number or a date" if np.isnan(parsed).all() else "a number"
-        remedy = "Correct or empty those cells."
+        remedy = "Correct those cells. " + IF_MISSING
     raise DataError(
         f"Column {column.name!r} has {counted(int(bad.sum()), 'value')} that cannot be read as "
         f"{kind}: {examples(column, bad)}. " + remedy

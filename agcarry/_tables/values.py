@@ -13,6 +13,7 @@ from agcarry._errors import caution, first_few, naming, quoted
 from agcarry._tables.labelled import with_labels
 from agcarry._tables.load import Loaded
 from agcarry._tables.text import (
+    IF_MISSING,
     MISSING,
     PLACEHOLDERS,
     as_integers,
@@ -170,7 +171,7 @@ def _warn_if_nearly_numbers(path: Path, name: str, text: pa.ChunkedArray) -> Non
         caution(
             f"Column {name!r} of {path} was read as text, because among its numbers it has ",
             quoted(first_few((repr(cell[:40]) for cell in odd[:4].to_pylist()), limit=3)),
-            ".",
+            ". " + IF_MISSING,
         )
 
 

@@ -236,7 +236,6 @@ def test_where(where, n_events):
     ("subjects", "options", "message"),
     [
         (LISTED, {"start": "2020-01-01"}, "both start and end"),
-        (LISTED.assign(exit="2021-01-01"), {"horizon": 30}, "cannot be used with exit_col"),
         (LISTED.assign(died=["N", "Y", "N"]), {"horizon": 30}, "nothing says when"),
         (LISTED.assign(id=[1, 2, 1], age=[5, 6, 7]), {"horizon": 30}, "disagree"),
         (LISTED, {"horizon": 30, "where": "dz=1"}, "no column 'dz'"),

@@ -196,7 +196,7 @@ def test_time_varying_covariates():
     ("arguments", "message"),
     [
         ("rows.txt --stop stpo", "no column 'stpo' (--stop) in rows.txt. Did you mean 'stop'?"),
-        ("rows.txt --recovery 3", "--recovery cannot be used with a file of intervals"),
+        ("rows.txt --codes 3", "--codes cannot be used with a file of intervals"),
         ("rows.txt --sheet one", "does not apply to a text file"),
         ("rows.txt -o out.docx", "must end in .csv"),
         ("rows.txt -o nowhere/out.csv", "no folder nowhere"),
@@ -209,7 +209,6 @@ def test_time_varying_covariates():
         (STAYS, "does not say how long"),
         (f"{STAYS} --from 2020-01-01", "--to DATE"),
         (f"{STAYS} --exit last", "--entry or --origin"),
-        (f"{FOLLOWED} --horizon 30", "cannot be used with --entry"),
         (f"{FOLLOWED} --where dx=K*", "No record passes"),
         (f"{FOLLOWED} --where dx", "COLUMN=A"),
         (f"{FOLLOWED} -o ./people.csv", "is an input"),
@@ -295,7 +294,6 @@ def test_times_that_are_probably_not_meant_are_flagged(times, warning):
 @pytest.mark.parametrize(
     ("subjects", "options", "cause"),
     [
-        ("id,entry\n1,2020-01-10", "", "has an entry column"),
         ("id,d\n1,2020-01-10\n1,2020-01-20", "--death d", "'d' differs between the lines"),
         ("id,age\n1,50", "--to 01/03/2020", "--to must be a date such as"),
     ],

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from agcarry._errors import naming
 from agcarry._history.checks.flaw import Flaw, Gather, described, total
 from agcarry._history.plan import END, START
 from agcarry._history.timeline import Timeline
@@ -74,14 +73,9 @@ def coverage_flaws(gather: Gather) -> list[Flaw]:
     ends = first + width * np.array([low[worst], high[worst]])
     shown = [str(np.datetime64(int(x), "D")) if dated else f"{x:,.4g}" for x in ends]
     remedy = "Let each subject's follow-up cover only the times that the data cover."
-    if (
-        described(gather, "layout") == "episodes"
-        and dated
-        and not 0 < low[worst] < high[worst] < _BINS
-    ):
-        remedy = "Give " + START + " and " + END + " inside the dates that the data cover."
-    elif described(gather, "layout") == "episodes" and not dated:
-        remedy += naming(" If {horizon} made it, give columns of entry and exit instead.")
+    if not 0 < low[worst] < high[worst] < _BINS:
+        times = "dates" if dated else "times"
+        remedy = "Give " + START + " and " + END + f" inside the {times} that the data cover."
     cause = (
         f"{share.sum():.0%} of follow-up lies where the data hold no event at all, as from "
         f"{shown[0]} to {shown[1]}, and counts as time with no event"

@@ -100,9 +100,7 @@ def gap_flaws(gather: Gather, edges: Sequence[float], outcome: Sequence[str] | N
         from_return, from_onset = from_return.on_grid(spacing), from_onset.on_grid(spacing)
     found.append(_hole(from_return, edges[0], layout, lasting=n_lasting > 0.1 * n_episodes))
     # Booked events follow the last one's onset, and split stays its end.
-    spikes = [
-        _spike(one, edges[-1], layout) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]
-    ]
+    spikes = [_spike(one, edges[-1]) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]]
     found.append(max(filter(None, spikes), key=lambda x: (x.clear, x.events), default=None))
     return [flaw for flaw in found if flaw]
 
@@ -187,27 +185,20 @@ def _hole(gaps: _Hazard, window: float, layout: str, *, lasting: bool) -> Flaw |
             f"each lasted about {gaps.text(np.ceil(length))}. That passes for a lowered risk"
         )
         length = np.ceil(3 * length)
-    remedy = _out_of_risk(layout, length * gaps.width)
+    remedy = _out_of_risk(length * gaps.width)
     if layout == "episodes" and not lasting:
-        remedy += naming(" If the ends of the stays are known, give them as {resolved_col}.")
+        remedy += naming(
+            " If the ends of the stays are known, give them as {resolved_col} or {length_col}."
+        )
     return Flaw("no short gaps", cause, remedy, -1, float(missing), clear)
 
 
-def _out_of_risk(layout: str, length: float) -> str:
+def _out_of_risk(length: float) -> str:
     """Say how to keep each subject out of risk for this much longer after each event."""
-    shown = f"{length:.4g}"
-    if layout == "episodes":
-        return "Set " + option("recovery") + f" to {shown}, or add that to its present value."
-    if layout == "events":
-        return "Set " + option("refractory") + f" to {shown}, or add that to its present value."
-    rows = "Give the data as intervals, and start" if layout == "gaps" else "Start"
-    return (
-        f"{rows} each row that follows an event {shown} later, since time between rows is out of "
-        "risk. Drop any row that is then empty."
-    )
+    return "Set " + option("recovery") + f" to {length:.4g}, or add that to its present value."
 
 
-def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
+def _spike(gaps: _Hazard, window: float) -> Flaw | None:
     """Look for a few bins that stand above those on both sides. A step does not."""
     ended, running = (np.append(0, np.cumsum(x)) for x in (gaps.ended, gaps.running))
     inside, spikes = gaps.until(window), []
@@ -242,13 +233,12 @@ def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
             f"{count} within {gaps.text(1)} of the end of the last, far more than just after. "
             f"{passes}, and happens when one stay is split by transfers or by monthly bills"
         )
-        remedy = "Join each such pair of events into one."
-        remedy = _out_of_risk(layout, gaps.width) if layout in ("episodes", "events") else remedy
+        remedy = _out_of_risk(gaps.width)
     else:
         cause = (
             f"{count} about {gaps.text(first + (size + 1) // 2)} after the last, far more than "
             f"just before or after. {passes}, and happens when treatments are booked in a series"
         )
-        remedy = "Leave the planned events out of the data."
+        remedy = naming("Leave the planned events out of the data, as {where} can.")
     direction = 1 if moved > 0 else -1
     return Flaw(SPIKE, cause, remedy, direction, abs(float(moved)), bool(clear))
