@@ -41,9 +41,12 @@ class _Part(NamedTuple):
     typed: str | None = None  # as a command's user reads it, after any flag
     quoted: bool = False
 
-    def with_flags(self, flags: Mapping[str, str]) -> str:
-        if self.typed is None or (self.option and self.option not in flags):
+    def with_flags(self, flags: Mapping[str, str], elsewhere: Mapping[str, str]) -> str:
+        if self.typed is None:
             return self.text
+        if self.option and self.option not in flags:
+            pattern = elsewhere.get(self.option)
+            return pattern.format(self.typed) if pattern else self.text
         if self.option and self.text in flags:  # a value with a flag of its own, as False may be
             return flags[self.text]
         return flags.get(self.option, "") + self.typed
@@ -79,9 +82,14 @@ class Message(str):
     def __radd__(self, other: str) -> "Message":
         return Message(other, self)
 
-    def with_flags(self, flags: Mapping[str, str]) -> str:
-        """Spell it for a command. An option that ``flags`` lacks keeps its Python spelling."""
-        return "".join(part.with_flags(flags) for part in self.parts)
+    def with_flags(
+        self, flags: Mapping[str, str], elsewhere: Mapping[str, str] | None = None
+    ) -> str:
+        """Spell it for a command. An option that ``flags`` lacks keeps its Python spelling.
+
+        ``elsewhere`` may give such an option a pattern, with ``{}`` for its value.
+        """
+        return "".join(part.with_flags(flags, elsewhere or {}) for part in self.parts)
 
     def without_quotes(self) -> "Message":
         """Leave out what it quotes from the records."""

@@ -49,7 +49,10 @@ def fatal_segments(timeline: Timeline) -> Bools:
     if not (fatal & segments.observed).any():
         raise DataError(
             "Nobody dies in these data, so there is no hazard of death to fit. "
-            + spelled("Build the History with death_col.", "Name the deaths' column with --death.")
+            + spelled(
+                "Build the History with death_col or death_values.",
+                "Name the deaths with --death or --death-values.",
+            )
         )
     return fatal
 

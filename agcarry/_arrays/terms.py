@@ -140,7 +140,10 @@ class LastLength(OfSegments):
         if len(lengths) and not lengths.any():
             raise DataError(
                 "'last_length' needs episodes that last, and these all end as they begin. "
-                + naming("Give their ends with {resolved_col}, or leave it out.")
+                + naming(
+                    "Give their ends with {resolved_col} or their rows with {out_of_risk}, "
+                    "or leave it out."
+                )
             )
         return [np.append(lengths, 0.0)[_last_stay(timeline)]]
 

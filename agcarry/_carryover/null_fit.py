@@ -91,8 +91,8 @@ class NullFit:
             check_model(self.likelihood_with(windows))  # it can name the cause
         raise DataError(
             f"{name} cannot be told from the baseline and covariates: nobody is at risk inside "
-            "the window at an event time, or all who are at risk together are. Choose another "
-            "delta, or a simpler model."
+            "the window at an event time, or all who are at risk together are. "
+            + naming("Choose another {delta}, or a simpler model.")
         )
 
 

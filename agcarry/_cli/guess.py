@@ -56,7 +56,11 @@ def with_guesses(source: InputOptions, names: Sequence[str]) -> tuple[str, Input
 def _kind(source: InputOptions, names: Sequence[str], found: Any, ends: bool, event: bool) -> str:
     if ends:
         return "intervals"
-    if found("gap") and (event or source.out_of_risk) and (source.gaps_first or not found("onset", "time")):
+    if (
+        found("gap")
+        and (event or source.out_of_risk)
+        and (source.gaps_first or not found("onset", "time"))
+    ):
         return "gaps"
     if found("onset"):
         return "episodes"

@@ -66,16 +66,16 @@ def _constant(name: str) -> str:
     if name.startswith("carryover"):
         return (
             f"{name!r} cannot be told from the baseline: at every event either nobody at risk is "
-            "inside the window, or everybody is. Choose another delta."
+            "inside the window, or everybody is. " + naming("Choose another {delta}.")
         )
     return f"{name!r} is constant in the time at risk, so it has no effect to fit. Leave it out."
 
 
 def _like_baseline(name: str) -> str:
-    remedy = "Choose a shorter delta" if name.startswith("carryover") else "Leave it out"
+    remedy = "Choose a shorter {delta}." if name.startswith("carryover") else "Leave it out."
     return (
         f"{name!r} cannot be told from the baseline: it is the same for all who are at risk at "
-        f"one time in one stratum. {remedy}."
+        "one time in one stratum. " + naming(remedy)
     )
 
 

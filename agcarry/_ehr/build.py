@@ -98,7 +98,7 @@ def build_history(
     shifted = export.dates_shifted or timeline.dates_shifted
     audit_never_at_risk(timeline, ledgers[1])
     words = type_words(timeline.types, export.classes) if export.events == "encounters" else ()
-    timeline = checked(replace(timeline, dates_shifted=shifted, type_words=words), "episodes", seen)
+    timeline = checked(replace(timeline, dates_shifted=shifted, type_words=words), "export", seen)
     return History._from_timeline(timeline, ledgers)
 
 

@@ -152,6 +152,10 @@ def _paired(ledger: Ledger, time: pd.Series, begins: Bools, ends: Bools, reading
     running = (total := np.cumsum(step)) - (total - step)[first]
     # At most the subject's last row may be left without an end.
     odd = (running < 0) | (lasts(subject) & (running > (step > 0)))
+    # Two beginnings at one time that are both left open are copies, which would shift the pairs.
+    new = firsts(subject) | (times != np.roll(times, 1))
+    twice = np.bincount(moment := np.cumsum(new), step > 0)[moment] > 1
+    odd |= twice & np.roll(new, -1) & (running > 1)
     even = ~np.isin(subject, subject[odd])
     opening = even & (step > 0) & ~lasts(subject)
     partner[rows[opening]] = rows[even & (step < 0)]

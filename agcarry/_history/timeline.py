@@ -102,7 +102,7 @@ class Timeline(Record):
     companions: Companions | None = None  # None if no episode has any
     same_time: str = "merge"  # or "count": each companion is one more event
     dropped: tuple[tuple[str, str], ...] = ()  # input columns that are no covariates, and why
-    layout: str = ""  # of the input, by which remedies differ: episodes, events, intervals or gaps
+    layout: str = ""  # by which remedies differ: export, episodes, events, intervals or gaps
     unit_named: bool = False  # the times were plain numbers, and the user named their unit
     type_words: tuple[tuple[str, tuple[str, ...]], ...] = ()  # an export's names for some types
 

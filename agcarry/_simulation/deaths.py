@@ -47,7 +47,8 @@ class Mortality:
         edges = np.empty(0) if truth.delta is None else positive("delta", truth.delta)
         if ratios.size not in (1, edges.size):
             raise ValueError(
-                f"delta has {counted(edges.size, 'band')}: give one "
+                option("delta")
+                + f" has {counted(edges.size, 'band')}: give one "
                 + naming("{death_ratio}, or one a band.")
             )
         ratios = np.broadcast_to(ratios, edges.shape)

@@ -256,15 +256,18 @@ class Scenario:
         if self.delta is None:
             if any((ratios != 1).any() for ratios in by_window):
                 raise ValueError(
-                    naming("A {rate_ratio} other than 1 needs delta, the window's length.")
+                    naming("A {rate_ratio} other than 1 needs {delta}, the window's length.")
                 )
             return None
         edges = positive("delta", self.delta)
         if (np.diff(edges) <= 0).any():
-            raise ValueError(f"The bands of delta must increase; got {self.delta!r}.")
+            raise ValueError(
+                naming("The bands of {delta} must increase") + f"; got {self.delta!r}."
+            )
         if any(ratios.size not in (1, edges.size) for ratios in by_window):
             raise ValueError(
-                f"delta has {counted(edges.size, 'band')}: give one "
+                option("delta")
+                + f" has {counted(edges.size, 'band')}: give one "
                 + naming("{rate_ratio}, or one a band.")
             )
         table = np.array([np.broadcast_to(ratios, edges.shape) for ratios in by_window])

@@ -53,7 +53,7 @@ def said(test):
         ("merged_eras", "no short gaps", "Set recovery to 14,"),
         ("next_monday", "coarse dates", "delta=7"),
         ("dated_by_month", "coarse dates", "steps of about 30"),
-        ("horizon_past_the_data", "dates with no events", "horizon"),
+        ("horizon_past_the_data", "dates with no events", "start and end inside the times"),
         ("missing_quarter", "dates with no events", "from 2021-1"),
         ("frequent_attenders", "least count", "at least 2"),
     ],
@@ -108,29 +108,21 @@ def test_ending_at_the_last_count_restores_a_treatment_effect():
     assert mended.params_["trt"] == pytest.approx(test.fits["flexible"].params_["trt"], abs=1e-4)
 
 
-def test_every_layout_is_checked_alike_and_gets_its_own_remedy():
+def test_every_layout_is_checked_alike_and_takes_the_remedy():
     episodes, subjects = recorded.drawn(600, np.random.default_rng(1), recovery=20)
     events = episodes.assign(time=episodes["onset"], event=1)[["id", "time", "event"]]
     ends = subjects.assign(time=366.0, event=0)[["id", "time", "event"]]
     events = pd.concat([events, ends]).sort_values(["id", "time"], ignore_index=True)
     rows = events.assign(start=events.groupby("id")["time"].shift(fill_value=0.0))
-    built = {
-        "Set recovery to 20": recorded.built(episodes[["id", "onset"]], subjects),
-        "Set refractory to 20": ac.History.from_events(events),
-        "Start each row that follows an event 20 later": ac.History.from_intervals(
-            rows, stop_col="time"
-        ),
-        "Give the data as intervals": ac.History.from_gaps(
-            rows.eval("gap = time - start")[["id", "gap", "event"]]
-        ),
-    }
-    for remedy, history in built.items():
-        with pytest.warns(ac.StatisticalWarning, match=f"shorter than 21.*{remedy}"):
-            ac.AndersenGillFitter().fit(history, delta=30)
-    rows["start"] += 20 * (rows["start"] > 0)
-    mended = ac.History.from_intervals(rows.query("start < time"), stop_col="time")
-    for history in (mended, ac.History.from_events(events, refractory=20)):
-        assert ac.carryover_test(history, 30).verdict == "no evidence"
+    for build in (
+        partial(ac.History.from_episodes, episodes[["id", "onset"]], subjects),
+        partial(ac.History.from_events, events),
+        partial(ac.History.from_intervals, rows, stop_col="time"),
+        partial(ac.History.from_gaps, rows.eval("gap = time - start")[["id", "gap", "event"]]),
+    ):
+        with pytest.warns(ac.StatisticalWarning, match="shorter than 21.*Set recovery to 20"):
+            ac.AndersenGillFitter().fit(build(), delta=30)
+        assert ac.carryover_test(build(recovery=20), 30).verdict == "no evidence"
 
 
 def test_a_cluster_finds_what_one_process_does():

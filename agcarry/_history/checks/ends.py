@@ -76,8 +76,9 @@ def _tally(timeline: Timeline, most: int) -> Floats:
 def end_flaws(gather: Gather) -> list[Flaw]:
     most, layout = max(gather(_most_events)), described(gather, "layout")
     alive, with_any, with_fewer, entering = total(gather, _tally, most)
-    fewest, flaws = 3 if layout in ("episodes", "events") else _MANY, []
-    record = "encounter" if layout == "episodes" else "event"
+    spans = layout not in ("export", "episodes", "events")
+    fewest, flaws = _MANY if spans else 3, []
+    record = "event" if spans or layout == "events" else "encounter"
     # A study may follow everyone until their k-th event, which biases nothing.
     by_design = alive[1] >= _MANY and with_fewer[1] <= max(with_fewer[0] / 4, 1.5 * with_fewer[2])
     if not by_design and alive[1] >= fewest:
@@ -89,7 +90,7 @@ def end_flaws(gather: Gather) -> list[Flaw]:
         dated = described(gather, "from_dates")
         when = f"on the day of the first {record}" if dated else f"just before the first {record}"
         remedy = f"Let entry be the time of that {record}, which then only opens a window."
-        if layout not in ("episodes", "events"):
+        if spans:
             remedy = "Leave out each subject's row that ends in that event."
         flaws += early_entry(found, among, when, remedy)
     return flaws

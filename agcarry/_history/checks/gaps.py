@@ -100,7 +100,9 @@ def gap_flaws(gather: Gather, edges: Sequence[float], outcome: Sequence[str] | N
         from_return, from_onset = from_return.on_grid(spacing), from_onset.on_grid(spacing)
     found.append(_hole(from_return, edges[0], layout, lasting=n_lasting > 0.1 * n_episodes))
     # Booked events follow the last one's onset, and split stays its end.
-    spikes = [_spike(one, edges[-1]) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]]
+    spikes = [
+        _spike(one, edges[-1], layout) for one in (from_return, from_onset)[: 1 + bool(n_lasting)]
+    ]
     found.append(max(filter(None, spikes), key=lambda x: (x.clear, x.events), default=None))
     return [flaw for flaw in found if flaw]
 
@@ -198,7 +200,7 @@ def _out_of_risk(length: float) -> str:
     return "Set " + option("recovery") + f" to {length:.4g}, or add that to its present value."
 
 
-def _spike(gaps: _Hazard, window: float) -> Flaw | None:
+def _spike(gaps: _Hazard, window: float, layout: str) -> Flaw | None:
     """Look for a few bins that stand above those on both sides. A step does not."""
     ended, running = (np.append(0, np.cumsum(x)) for x in (gaps.ended, gaps.running))
     inside, spikes = gaps.until(window), []
@@ -239,6 +241,7 @@ def _spike(gaps: _Hazard, window: float) -> Flaw | None:
             f"{count} about {gaps.text(first + (size + 1) // 2)} after the last, far more than "
             f"just before or after. {passes}, and happens when treatments are booked in a series"
         )
-        remedy = naming("Leave the planned events out of the data, as {where} can.")
+        chooser = option("classes" if layout == "export" else "where")
+        remedy = "Leave the planned events out of the data, as " + chooser + " can."
     direction = 1 if moved > 0 else -1
     return Flaw(SPIKE, cause, remedy, direction, abs(float(moved)), bool(clear))
