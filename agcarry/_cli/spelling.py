@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Iterable
+from importlib import import_module
 from typing import Any
 
 import click
@@ -32,10 +33,7 @@ def flags_of(command: click.Command | None = None) -> dict[str, str]:
 
 def typed(message: str, command: click.Command | None = None) -> str:
     """Spell the options in a message as flags. Say so of one that this command lacks."""
-    context = click.get_current_context().find_root()
-    group = context.command
-    analyze = group.get_command(context, "analyze") if isinstance(group, click.Group) else None
-    others = flags_of(analyze) if analyze else {}
+    others = flags_of(import_module(f"{__package__}.analyze").analyze)
     elsewhere = {name: flag + "{} (in agcarry analyze)" for name, flag in others.items()}
     return Message(message).with_flags(flags_of(command), elsewhere)
 

@@ -237,15 +237,15 @@ def split_segments(
     return pieces, source
 
 
-def periods_of(timeline: Timeline, *, at_risk: bool = False) -> Periods:
+def periods_of(timeline: Timeline, out: Bools | None = None) -> Periods:
     """Return a Timeline's follow-up and covariates, ready to carry other episodes.
 
-    With ``at_risk``, whatever was out of risk stays so.
+    The segments that are ``out`` stay out of risk. By default those are the idle ones.
     """
     segments = timeline.segments
     begins = firsts(segments.subject) | firsts(segments.observed.view(np.int8))
-    if at_risk:
-        begins |= firsts(segments.at_risk.view(np.int8))
+    out = timeline.idle() if out is None else out
+    begins |= firsts(out.view(np.int8))
     for _, column in timeline.covariates.items():
         begins |= firsts(pd.factorize(column)[0])
     rows = np.flatnonzero(begins)
@@ -254,5 +254,5 @@ def periods_of(timeline: Timeline, *, at_risk: bool = False) -> Periods:
         segments.start[rows],
         segments.observed[rows],
         take_rows(timeline.covariates, rows),
-        segments.at_risk[rows] if at_risk else None,
+        ~out[rows] if out.any() else None,
     )

@@ -15,7 +15,7 @@ from agcarry._history.labels import factorize_ids, match_ids
 from agcarry._history.layouts import EpisodeColumns, names_in
 from agcarry._history.ordering import firsts, lasts, run_starts, sort_order
 from agcarry._history.reading import Reading
-from agcarry._history.status import Status, named_rows
+from agcarry._history.status import Status, named_rows, remark_on_rest
 from agcarry._history.untimed import days
 from agcarry._tables.text import is_blank
 from agcarry._typing import Bools, Floats, Ints
@@ -107,8 +107,12 @@ def read_log(frame: pd.DataFrame, columns: EpisodeColumns, codes: Codes, reading
     times = {role: _by_subject(ledger, time, own, role) for role, own in rows.items()}
     settle([ledger], reading.on_invalid)
     kept = begins & ledger.open
+    others = ledger.open & ~kept & ~is_blank(column)
     ledger.mark(~kept, "kept", "no episode on this line")
-    return Log(frame[kept], replace(columns, **names), times, ledger.select(~kept))
+    aside = ledger.select(~kept)
+    if codes.event_values is not None:
+        remark_on_rest(aside, column, others, "no event")
+    return Log(frame[kept], replace(columns, **names), times, aside)
 
 
 def _by_subject(ledger: Ledger, time: pd.Series, rows: Bools, role: str) -> pd.Series:

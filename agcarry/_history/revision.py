@@ -87,7 +87,7 @@ def revised(
         SortedRecords.of(kept, *columns, idle),
         levels,
         subjects,
-        _within(periods_of(cut, at_risk=True), entry, exit, timeline.tolerance),
+        _within(periods_of(cut, ~cut.segments.at_risk), entry, exit, timeline.tolerance),
         tolerance=timeline.tolerance,
         plan=plan,
         same_time=timeline.same_time,

@@ -157,7 +157,7 @@ class Status:
             events[given] = (parse_counts if counts else parse_events)(rest, remedy)
         else:
             events = named_rows(column, self.event_values, "event_values").astype(np.intp)
-            _remark(ledger, column, ~(blank | coded) & (events == 0), "no event")
+            remark_on_rest(ledger, column, ~(blank | coded) & (events == 0), "no event")
         alone = everywhere("no code for no event", (blank | coded | (events > 0)).all())
         if blank.any():
             self._reject_blanks(ledger, blank, alone=alone)
@@ -227,7 +227,7 @@ def read_deaths(ledger: Ledger, column: pd.Series, values: Any = None) -> Bools:
     blank = is_blank(column)
     if values is not None:
         died = named_rows(column, values, "death_values")
-        _remark(ledger, column, ~(blank | died), "alive")
+        remark_on_rest(ledger, column, ~(blank | died), "alive")
         return died
     died = np.zeros(len(column), dtype=bool)
     died[~blank] = parse_events(column[~blank] if blank.any() else column, _NAME_DEATHS)
@@ -253,7 +253,7 @@ def named_rows(column: pd.Series, values: Any, argument: str) -> Bools:
     return which >= 0
 
 
-def _remark(ledger: Ledger, column: pd.Series, rest: Bools, meaning: str) -> None:
+def remark_on_rest(ledger: Ledger, column: pd.Series, rest: Bools, meaning: str) -> None:
     """Show the values that nobody named, since one of them may have been overlooked."""
     if others := united(meaning, column[rest].drop_duplicates().iloc[:9]):
         values = first_few(others, limit=8)

@@ -125,6 +125,12 @@ class Timeline(Record):
         )
         return list(dict.fromkeys(kind for kinds in found for kind in kinds))
 
+    def idle(self) -> Bools:
+        """Flag the segments that are observed and out of risk, though no episode is running."""
+        segments = self.segments
+        returned = np.append(self.episodes.returned, -np.inf)[segments.episode]
+        return segments.observed & ~segments.at_risk & (segments.start >= returned - self.tolerance)
+
     def event_types(self) -> Ints:
         """Return the leading type at each segment that ends in an event. It may have others."""
         return self.episodes.type[self.episodes.counted]

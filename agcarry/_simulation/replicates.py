@@ -259,4 +259,4 @@ def free_segments(timeline: Timeline, redrawn: Bools) -> Bools:
     """Flag the segments that would be at risk without the ``redrawn`` episodes."""
     segments = timeline.segments
     after_one = np.append(redrawn, False)[segments.episode]  # the last entry serves episode -1
-    return segments.at_risk | (segments.observed & after_one)
+    return segments.at_risk | (segments.observed & after_one & ~timeline.idle())

@@ -14,8 +14,10 @@ from agcarry._errors import DataError, bad_option, caution, first_few, quoted
 from agcarry._pooling import anywhere
 from agcarry._tables.columns import require_column
 from agcarry._tables.events import listed_values
-from agcarry._tables.text import as_mask, as_text, plain_text, tidied
+from agcarry._tables.text import as_mask, as_text, loosely_spelt, plain_text, tidied
 from agcarry._typing import Bools
+
+_LOOKED_AT = 10_000  # distinct values, among which a slip of spelling is looked for
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Filter:
             hit |= found
             if not anywhere("a value of a filter", found.any()):
                 idle.append(value)
+        self._warn_of_near_misses(cells, hit)
         keep = ~hit if self.negated else hit
         some = anywhere("a filter", keep.any())
         if idle or not some:
@@ -70,6 +73,19 @@ class Filter:
                 quoted(f"{first_few(map(repr, idle))}. {hint}"),
             )
         return keep
+
+    def _warn_of_near_misses(self, cells: list[pa.ChunkedArray], hit: Bools) -> None:
+        wanted = {loosely_spelt(value) for value in self.values}
+        others = [pc.unique(text.filter(pa.array(~hit)))[:_LOOKED_AT].to_pylist() for text in cells]
+        if near := [
+            cell for some in others for cell in some if cell and loosely_spelt(cell) in wanted
+        ]:
+            caution(
+                f"The filter on {self.columns[0]!r} does not match ",
+                quoted(first_few(map(repr, near))),
+                ", which differs from one of its values only in spaces, width or a full stop. "
+                "Spell each one way, or add that value.",
+            )
 
 
 def filters_of(where: Any, argument: str = "where") -> list[Filter]:

@@ -104,14 +104,18 @@ def plain_text(cell: str) -> str:
     return unicodedata.normalize("NFKC" if number else "NFC", cell).strip()
 
 
+def loosely_spelt(text: str) -> str:
+    """Leave out what differs between two typings of one word."""
+    return " ".join(unicodedata.normalize("NFKC", plain_text(text)).split()).casefold().rstrip(".")
+
+
 def warn_of_like_spellings(levels: Iterable[Any], name: object, what: str) -> None:
     """Warn of distinct values of a column that are probably one, typed in two ways."""
     alike = defaultdict(list)
     for level in levels:
         # Genotypes such as Aa and AA differ by their case alone.
         if isinstance(level, str) and not re.fullmatch(r"(?i)([a-z])\1", level):
-            plain = unicodedata.normalize("NFKC", plain_text(level))
-            alike[" ".join(plain.split()).casefold().rstrip(".")].append(level)
+            alike[loosely_spelt(level)].append(level)
     if found := [level for group in alike.values() if len(group) > 1 for level in group]:
         caution(
             f"Some {what} in {name!r} differ only in letter case, spaces or a full stop, and count "

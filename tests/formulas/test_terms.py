@@ -99,6 +99,7 @@ def test_a_stored_formula_keeps_the_columns_that_it_was_fitted_to():
     stored = {
         "I((age > 50) + (bmi > 30))": [(table.age > 50) | (table.bmi > 30)],
         "cut(dose, c(0, 2, 4), FALSE)": [table.dose >= 2],
+        "I(_r.Add(_r.Gt(age, 50), _r.pmax(bmi, 30)))": [(table.age > 50) + table.bmi.clip(30)],
         "relevel(C(dose), ref=2)": [table.dose == k for k in (0, 1, 3)],
     }
     for factor, expected in stored.items():

@@ -174,6 +174,12 @@ class TestFilters:
             assert counts(history) == (2, 1, 50)
             assert history.audit["reason"][4] == f"no event: not {rule}"
 
+    def test_a_value_that_is_nearly_one_of_the_filter_s_says_so(self):
+        slipped = ROWS.assign(state=["ward", "home", "Ward.", "home", "home", "home"])
+        with pytest.warns(ac.DataWarning, match=r"does not match 'ward\.'"):
+            H.from_intervals(slipped, out_of_risk="state=ward")
+        assert spans(H.from_intervals(slipped, out_of_risk="state=ward,ward."))[:4] == SPANS[:4]
+
     def test_one_on_the_rows_takes_their_time(self):
         assert counts(H.from_intervals(ROWS, where="state=home")) == (2, 2, 43)
         events = ROWS.drop(columns="start").rename(columns={"stop": "time"})

@@ -54,7 +54,7 @@ def test_the_command_fits_and_predicts(cohort):
 
 
 def test_errors_name_flags(cohort):
-    assert "with --death." in run("joint cohort.csv").stderr
+    assert "with --death or" in run("joint cohort.csv").stderr
     assert "--frailty-power must" in run("joint cohort.csv --frailty-power 50").stderr
     assert "--predict and --within" in run("joint cohort.csv --within 30").stderr
     assert "--death-power needs a --death-rate" in run("simulate 5 --death-power 2").stderr

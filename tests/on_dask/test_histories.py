@@ -13,6 +13,7 @@ from pyarrow import parquet
 
 import agcarry as ac
 from agcarry._dask import histories
+from tests.history.test_every_layout import drawn
 from tests.on_dask.cohorts import OPTIONS, write_cohort
 
 dd = pytest.importorskip("dask.dataframe")
@@ -127,6 +128,27 @@ def test_other_layouts():
     options = {"event_values": "x", "death_col": "dead"}
     got = ac.DaskHistory.from_events(dd.from_pandas(events, 3), **options)
     assert_same(got, ac.History.from_events(events, **options))
+
+
+@pytest.mark.filterwarnings("ignore::agcarry.StatisticalWarning")
+@pytest.mark.parametrize("seed", [7, 10])
+def test_every_layout_and_plan_is_read_in_parts_as_it_is_whole(seed, monkeypatch):
+    monkeypatch.setattr("agcarry._dask.shuffle.FEWEST_ROWS", 20)
+    from agcarry._dask.shuffle import held
+
+    found, plan, _ = drawn(seed)
+    for name in ("a log of everything", "lengths of stay", "intervals", "events", "gaps"):
+        build, (table, *more), options = found[name]
+        whole = build(table, *more, **options, **plan)
+        parts = dd.from_pandas(table, npartitions=3)
+        if name == "gaps":  # as the commands do
+            read = lambda frames: build(*frames, **options, **plan)  # noqa: B023, E731
+            spread = ac.DaskHistory._built([held(parts, "id")], read)
+        else:
+            spread = getattr(ac.DaskHistory, build.__name__)(parts, *more, **options, **plan)
+        assert len(spread._sizes) > 1
+        assert (spread.n_subjects, spread.time_at_risk) == (whole.n_subjects, whole.time_at_risk)
+        assert sorted(spread.flow.to_numpy().tolist()) == sorted(whole.flow.to_numpy().tolist())
 
 
 def test_errors_and_warnings_come_once_and_name_every_kind_of_fault():

@@ -120,7 +120,7 @@ def test_commands_refuse_what_a_cluster_would_ignore(cluster, data_set, tmp_path
     (tmp_path / "a.csv").write_text("id,start,stop,event\n1,0,5,1\n")
     for arguments, message in [
         (("analyze", tmp_path / "a.csv"), "reads a Parquet file or data set"),
-        (("analyze", data_set, "--recovery", 3), "--recovery cannot be used with a file of inter"),
+        (("analyze", data_set, "--codes", 3), "--codes cannot be used with a file of inter"),
         (("analyze", data_set, "--subjects", tmp_path / "a.csv"), "a.csv is not one"),
         (("analyze", data_set, "--covariates", tmp_path / "a.csv"), "--covariates cannot be used"),
         (("analyze", data_set, "--audit", tmp_path / "b.csv"), "--audit cannot be used"),

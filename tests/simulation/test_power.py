@@ -172,7 +172,7 @@ def test_the_simulate_command_mirrors_the_function(tmp_path, monkeypatch):
     ("command", "message"),
     [
         ("simulate 5 --rate 2/0", "is not a number"),
-        ("simulate 5 --rate-ratio 2", "needs delta"),
+        ("simulate 5 --rate-ratio 2", "needs --delta"),
         ("simulate 5 --covariate trt", "NAME=KIND"),
         ("simulate 5 --covariate stop=normal", "rename the covariate"),
         ("simulate 5 --delta 3 --rate-ratio 2 --rate-ratio 3", "each name once"),

@@ -169,3 +169,15 @@ def test_an_episode_keeps_all_its_types(frailty):
         assert set(labels) == {"a | b", "c"}
         assert (drawn.episodes.onset[labels == "c"] == 50).all()
         assert (drawn.episodes.onset[labels != "c"] != 10).any()
+
+
+@pytest.mark.parametrize("frailty", ["gamma", "fixed"])
+def test_a_stay_that_is_no_episode_stays_out_of_risk(frailty):
+    ends = {"start": [0, 5, 10, 20, 30], "stop": [5, 10, 20, 30, 40], "event": [0, 0, 1, 0, 0]}
+    rows = pd.DataFrame(ends | {"state": ["home", "away", "home", "home", "home"]})
+    later = rows.assign(state=["home", "home", "home", "home", "away"])
+    table = pd.concat([rows.assign(id=1), later.assign(id=2)])
+    timeline = ac.History.from_intervals(table, out_of_risk="state=away")._timeline
+    replicates = draws(timeline, null_model(timeline, frailty, rate=0.1), 30)
+    assert all(by_subject(one)[1].tolist() == [35, 30] for one in replicates)
+    assert all(one.episodes.counted.all() for one in replicates)
