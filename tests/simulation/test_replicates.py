@@ -175,7 +175,7 @@ def test_an_episode_keeps_all_its_types(frailty):
 def test_a_stay_that_is_no_episode_stays_out_of_risk(frailty):
     ends = {"start": [0, 5, 10, 20, 30], "stop": [5, 10, 20, 30, 40], "event": [0, 0, 1, 0, 0]}
     rows = pd.DataFrame(ends | {"state": ["home", "away", "home", "home", "home"]})
-    later = rows.assign(state=["home", "home", "home", "home", "away"])
+    later = rows.assign(state=["home", "home", "home", "home", "away"]).replace({20: 19})
     table = pd.concat([rows.assign(id=1), later.assign(id=2)])
     timeline = ac.History.from_intervals(table, out_of_risk="state=away")._timeline
     replicates = draws(timeline, null_model(timeline, frailty, rate=0.1), 30)
