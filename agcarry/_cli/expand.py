@@ -69,21 +69,26 @@ def expand(
     n_rows = write_data_set(rows, output) if cluster else len(rows)
     if source.audit:
         outputs[source.audit] = history.audit
-    counts = _counts(rows)
-    totals = {"n_rows": n_rows, "n_subjects": counts[0], "n_events": counts[2]}
+    at_risk, n_events = _counts(history, rows, cluster=cluster)
+    n_subjects = at_risk if window["at_risk_only"] else history.n_subjects
+    totals = {"n_rows": n_rows, "n_subjects": n_subjects, "n_events": n_events}
     if as_json:
         outputs[STDOUT] = {**totals, "time_at_risk": history.time_at_risk, "flow": history.flow}
     save(outputs, inputs=inputs)
     if not source.quiet:
         summary = repr(history).partition("\n")[0].partition(" event")[2].removeprefix("s")
-        used = f" ({counts[1]:,} ever at risk)" * (counts[1] < counts[0])
-        summary = f"{counted(counts[0], 'subject')}{used}, {counted(counts[2], 'event')}{summary}"
+        used = f" ({at_risk:,} ever at risk)" * (at_risk < n_subjects)
+        summary = f"{counted(n_subjects, 'subject')}{used}, {counted(n_events, 'event')}{summary}"
         where = "" if output == STDOUT else f" to {output}"
         click.echo(f"Wrote {counted(n_rows, 'row')}{where}: {summary}", err=True)
 
 
-def _counts(rows: Any) -> tuple[int, ...]:
-    """Count what was written: the subjects, those at risk, and the events of the outcome."""
-    ids = rows["id"]
-    counts = ids.nunique(), ids[rows["at_risk"] == 1].nunique(), rows["event"].sum()
-    return tuple(int(count.compute() if hasattr(count, "compute") else count) for count in counts)
+def _counts(history: Any, rows: Any, *, cluster: bool) -> tuple[int, int]:
+    """Count the subjects who are ever at risk, and the events of the outcome."""
+    from agcarry._history.subjects import ever_at_risk
+
+    events = rows["event"].sum()
+    if not cluster:
+        return int(ever_at_risk(history._timeline).sum()), int(events)
+    each = history._timelines().gather(lambda timeline: int(ever_at_risk(timeline).sum()))
+    return sum(each), int(events.compute())
