@@ -12,9 +12,9 @@ from agcarry._arrays.row_errors import RowErrors
 from agcarry._arrays.strata import strata_names
 from agcarry._core.problem import RiskRows
 from agcarry._errors import DataError, counted, first_few, naming
+from agcarry._history.mistaken import check_censoring
 from agcarry._history.ordering import lasts
 from agcarry._history.read_back import is_expanded
-from agcarry._history.status import check_censoring
 from agcarry._roundoff import restored, single_tolerance, time_tolerance
 from agcarry._stored import Record
 from agcarry._tables.columns import require_column

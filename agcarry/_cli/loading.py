@@ -170,8 +170,13 @@ def _from_file(
             history = _from_rows(named, kind, data, options)
     finally:
         GUESSED.reset(token)
-    if kind == "intervals" and guessed and guessed.lower() != "--start start --stop stop":
-        history._ledgers[0].remarks += (f"read as {guessed}",)
+    if (
+        kind == "intervals"
+        and guessed
+        and named.event
+        and not (data.has("start") and data.has("stop") and data.has("event"))
+    ):
+        history._ledgers[0].remarks += (f"read as {guessed} --event {named.event}",)
     return history
 
 

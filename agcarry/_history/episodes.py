@@ -10,6 +10,7 @@ from agcarry._errors import DataError, naming
 from agcarry._history import inputs, stand_ins
 from agcarry._history.assemble import tolerance_of
 from agcarry._history.audit import Ledger, settle
+from agcarry._history.codes import is_flag, read_deaths, refuse_codes_as_times
 from agcarry._history.ends import LIFETIME, close_open_ends, settled_ends, warn_of_hidden_records
 from agcarry._history.follow_up import FollowUp, Lines, read_follow_up
 from agcarry._history.inputs import Times
@@ -19,7 +20,6 @@ from agcarry._history.ordering import firsts, lasts, latest
 from agcarry._history.plan import Plan, after_horizon, as_numbers, first_discharges, window
 from agcarry._history.reading import Reading
 from agcarry._history.records import SortedRecords, lay_out
-from agcarry._history.status import is_flag, read_deaths, refuse_codes_as_times
 from agcarry._history.timeline import Timeline
 from agcarry._pooling import everywhere
 from agcarry._roundoff import single_tolerance

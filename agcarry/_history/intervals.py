@@ -11,7 +11,7 @@ from agcarry._history import inputs
 from agcarry._history.assemble import take_rows, tolerance_of, with_companions
 from agcarry._history.audit import Ledger, settle
 from agcarry._history.labels import code_ids
-from agcarry._history.mistaken import FROM_EVENTS
+from agcarry._history.mistaken import FROM_EVENTS, doubt_stays_as_intervals
 from agcarry._history.ordering import firsts, lasts, latest, sort_order
 from agcarry._history.plan import Plan
 from agcarry._history.read_back import is_expanded, restore_windows, window_columns
@@ -86,6 +86,7 @@ def read_intervals(
 
     if not expanded:
         status.check_meaning(counts, spans.row, spans.subject)
+        doubt_stays_as_intervals(spans, counts[spans.row] > 0)
     given = spans
     spans, old, ids = recode_subjects(spans, ids)
     spans, added = fill_holes(spans, tolerance)

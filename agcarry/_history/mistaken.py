@@ -1,7 +1,9 @@
-"""Signs that a table was given to the wrong builder."""
+"""Signs that a table was given to the wrong builder, or a column in the wrong role."""
 
 import math
+import re
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pandas as pd
 from agcarry._errors import DataError, Message, caution, counted, option, spelled
 from agcarry._history.layouts import EpisodeColumns
 from agcarry._history.ordering import firsts, lasts
+from agcarry._history.spans import Spans
 from agcarry._pooling import added_up, pooled
 from agcarry._tables.columns import simplified
 from agcarry._tables.events import parse_events
@@ -17,6 +20,8 @@ from agcarry._typing import Bools, Floats, Ints
 FROM_EVENTS = spelled("History.from_events", "--time")
 _STATUS = ("event", "events", "status", "delta", "d", "failure", "observed")
 _TIME = ("time", "t", "stop", "tstop", "eventtime")
+_CENSORING = re.compile(r"(is)?(cnsr|censor(ed|ing)?)(fl|flag|status|ind)?")
+_MANY = 20  # subjects whose flags can show that they mark the end of follow-up
 FROM_GAPS = spelled("History.from_gaps", "--gap")
 # The flags that would name the columns, while a command reads a file whose layout it has guessed.
 GUESSED: ContextVar[str] = ContextVar("guessed", default="")
@@ -47,6 +52,20 @@ def refuse_gaps_as_times(subject: Ints, time: Floats, event: Bools, name: str) -
             f"Column {name!r} rises and falls within subjects, and for {closed_early:,} of them "
             "the last row is earlier than the event before it. So it holds the lengths of the gaps "
             "between events, and not their times. Use " + FROM_GAPS + " for it."
+        )
+
+
+def doubt_stays_as_intervals(spans: Spans, event: Bools) -> None:
+    """Intervals that all end in an event, with time between them, are probably the episodes."""
+    follows = spans.subject[1:] == spans.subject[:-1]
+    apart = follows & (spans.start[1:] - spans.stop[:-1] > (spans.stop - spans.start)[:-1])
+    here = (int((~event).sum()), int(follows.sum()), int(apart.sum()))
+    quiet, pairs, far = pooled("stays", here, added_up)
+    if not quiet and far >= max(5, pairs / 2):
+        doubt(
+            "Every row ends in an event, and most are shorter than the time until the next, which "
+            "is read as out of risk. If the rows are the stays themselves, use ",
+            spelled("History.from_episodes.", "--onset and --resolved."),
         )
 
 
@@ -95,3 +114,25 @@ def warn_if_cumulative(subject: Ints, length: Floats, name: str) -> None:
             FROM_EVENTS,
             ".",
         )
+
+
+def check_censoring(
+    name: Any, flagged: Bools, last: Bools, remedy: str, *, by_name: bool = False
+) -> None:
+    """A flag for censoring marks no row but a subject's last, and nearly every such row.
+
+    With ``by_name``, a column that is called an event is taken at its word.
+    """
+    if by_name and simplified(name) == "event":
+        return
+    here = (flagged[~last].sum(), (~last).sum(), flagged[last].sum(), last.sum())
+    early, earlier, ended, n = pooled("flags", tuple(map(int, here)), added_up)
+    named = _CENSORING.fullmatch(simplified(name))
+    shown = earlier >= 5 and n >= _MANY and ended >= 0.95 * n
+    if early or not (named or shown):
+        return
+    signs = ["it is named like one"] * bool(named) + ["it marks only last rows"] * (earlier > 0)
+    message = f"Column {name!r} looks like a flag for censoring: {', and '.join(signs)}. "
+    if named and earlier and ended > n / 2:
+        raise DataError(message + "Read as the events, it would reverse every effect. " + remedy)
+    caution(message, "It was read as the events. ", remedy)

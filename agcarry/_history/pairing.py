@@ -11,11 +11,12 @@ import pandas as pd
 from agcarry._errors import DataError, first_few, naming, option, quoted
 from agcarry._history import inputs
 from agcarry._history.audit import Ledger, settle
+from agcarry._history.codes import named_rows, remark_on_rest
 from agcarry._history.labels import factorize_ids, match_ids
 from agcarry._history.layouts import EpisodeColumns, names_in
 from agcarry._history.ordering import firsts, lasts, run_starts, sort_order
 from agcarry._history.reading import Reading
-from agcarry._history.status import Status, named_rows, remark_on_rest
+from agcarry._history.status import Status
 from agcarry._history.untimed import days
 from agcarry._tables.text import is_blank
 from agcarry._typing import Bools, Floats, Ints

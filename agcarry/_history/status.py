@@ -1,6 +1,5 @@
 """Columns that say how a row ends: in an event, in death or in neither."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcarry._errors import DataError, bad_option, caution, first_few, naming, option, quoted
+from agcarry._errors import DataError, bad_option, caution, naming, quoted
 from agcarry._history import inputs
 from agcarry._history.audit import Ledger
+from agcarry._history.codes import named_rows, read_deaths, remark_on_rest
+from agcarry._history.mistaken import check_censoring
 from agcarry._history.ordering import lasts
 from agcarry._history.read_back import is_expanded, split_labels
 from agcarry._history.timeline import TYPE_SEPARATOR
-from agcarry._pooling import added_up, anywhere, everywhere, pooled, united
+from agcarry._pooling import anywhere, everywhere
 from agcarry._tables.columns import simplified
-from agcarry._tables.events import code_values, listed_values, parse_counts, parse_events
+from agcarry._tables.events import parse_counts, parse_events
 from agcarry._tables.filters import Filter, matched_by_any
 from agcarry._tables.text import is_blank
 from agcarry._typing import Bools, Ints
@@ -24,10 +25,7 @@ from agcarry._typing import Bools, Ints
 _NAME_EVENTS = naming(
     "Say which values are events with {event_values=}, and which are deaths with {death_values=}."
 )
-_NAME_DEATHS = naming("Say which values are deaths with {death_values=}.")
 _OR_COUNTS = naming(" If they count the events on a row, give {same_time='count'}.")
-_CENSORING = re.compile(r"(is)?(cnsr|censor(ed|ing)?)(fl|flag|status|ind)?")
-_MANY = 20  # subjects whose flags can show that they mark the end of follow-up
 
 
 @dataclass(frozen=True)
@@ -196,110 +194,3 @@ class Status:
                 + naming(". Fill in 0, or name the events with {event_values=}, so that ")
                 + "an empty cell means none."
             )
-
-
-def check_censoring(
-    name: Any, flagged: Bools, last: Bools, remedy: str, *, by_name: bool = False
-) -> None:
-    """A flag for censoring marks no row but a subject's last, and nearly every such row.
-
-    With ``by_name``, a column that is called an event is taken at its word.
-    """
-    if by_name and simplified(name) == "event":
-        return
-    here = (flagged[~last].sum(), (~last).sum(), flagged[last].sum(), last.sum())
-    early, earlier, ended, n = pooled("flags", tuple(map(int, here)), added_up)
-    named = _CENSORING.fullmatch(simplified(name))
-    shown = earlier >= 5 and n >= _MANY and ended >= 0.95 * n
-    if early or not (named or shown):
-        return
-    signs = ["is named like"] * bool(named) + ["marks only subjects' last rows, like"] * (
-        earlier > 0
-    )
-    message = f"Column {name!r} {' and '.join(signs)} a flag for censoring. "
-    if named and earlier and ended > n / 2:
-        raise DataError(message + "Read as the events, it would reverse every effect. " + remedy)
-    caution(message, "It was read as the events. ", remedy)
-
-
-def read_deaths(ledger: Ledger, column: pd.Series, values: Any = None) -> Bools:
-    """Read a flag for death, or the named values. An empty cell means alive."""
-    blank = is_blank(column)
-    if values is not None:
-        died = named_rows(column, values, "death_values")
-        remark_on_rest(ledger, column, ~(blank | died), "alive")
-        return died
-    died = np.zeros(len(column), dtype=bool)
-    died[~blank] = parse_events(column[~blank] if blank.any() else column, _NAME_DEATHS)
-    return died
-
-
-def named_rows(column: pd.Series, values: Any, argument: str) -> Bools:
-    wanted = listed_values(values, argument)
-    which = code_values(column, wanted)
-    absent = [value for k, value in enumerate(wanted) if not anywhere(argument, k in which)]
-    if absent and len(column):
-        commonest = first_few(column.value_counts().index, limit=8)
-        message = (
-            f"Column {column.name!r} never holds {first_few(map(repr, absent))} ("
-            + option(argument)
-            + "). Its values are "
-            + quoted(commonest)
-            + ". Name the values as they stand there."
-        )
-        if argument == "event_values" and len(absent) == len(wanted):
-            raise DataError(message)
-        caution(message)
-    return which >= 0
-
-
-def remark_on_rest(ledger: Ledger, column: pd.Series, rest: Bools, meaning: str) -> None:
-    """Show the values that nobody named, since one of them may have been overlooked."""
-    if others := united(meaning, column[rest].drop_duplicates().iloc[:9]):
-        values = first_few(others, limit=8)
-        ledger.remarks += (f"{column.name!r} means {meaning} where it is {values}",)
-
-
-def is_flag(column: pd.Series) -> bool:
-    """Tell a column that says whether someone died from one that says when."""
-    if column.dtype.kind in "Mm":
-        return False
-    given = column[~is_blank(column)]
-    try:
-        parse_events(given.iloc[:50])  # so that a column of dates is ruled out quickly
-        parse_events(given)
-    except DataError:
-        return everywhere("flags", False)
-    return everywhere("flags", len(given) > 0 or None)
-
-
-def refuse_codes_as_times(column: pd.Series, exit: pd.Series | None, *, flag: bool) -> None:
-    """Refuse a column of deaths that could hold times as well as codes."""
-    blank = is_blank(column)
-    if column.dtype.kind in "Mmb" or blank.all():
-        return
-    head = column[~blank].iloc[:50].astype(str)
-    if not flag and not head.str.contains(r"\d|inf").any():
-        found = quoted(first_few(map(repr, head.unique())))
-        raise DataError(
-            f"Column {column.name!r} holds no times, but " + found + ". " + _NAME_DEATHS
-        )
-    if not everywhere("single digits", head.str.fullmatch(r"\s*\d(\.0)?\s*").all()):
-        return
-    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    ends = np.full(len(values), np.inf)
-    if exit is not None and exit.dtype.kind in "iuf":
-        ends = exit.to_numpy(dtype=float, na_value=np.nan)
-    if flag and np.isfinite(ends).any() and blank.any() and np.nanmin(values) == 1:
-        raise DataError(
-            f"Column {column.name!r} holds only 1s and blanks, which could be a flag for death or "
-            + naming("deaths at time 1. For a flag, give {death_values=1}; for times, end those ")
-            + "subjects' follow-up at 1 and give a flag."
-        )
-    digits = blank.mean() < 0.1 and np.isin(values[~blank], np.arange(10)).all()
-    if not flag and digits and (values == 1).any() and np.mean(ends[values > 0] > 9) > 0.5:
-        codes = first_few(np.unique(values[~blank]).astype(int), limit=10)
-        raise DataError(
-            f"Column {column.name!r} holds only {codes}, which look like codes and not like times "
-            "of death. " + _NAME_DEATHS + " For times, leave the living empty."
-        )

@@ -101,17 +101,17 @@ class TestCensoringFlags:
         rows = trial()
         flipped = rows.eval("CNSR = 1 - event").drop(columns="event")
         for build in (H.from_intervals, ac.AndersenGillFitter().fit):
-            with pytest.raises(ac.DataError, match="'CNSR' is named like and marks only"):
+            with pytest.raises(ac.DataError, match=r"'CNSR' .* named like one, and it marks"):
                 build(flipped, event_col="CNSR")
         right = H.from_intervals(flipped, event_col="CNSR", event_values=0)
         assert spans(right) == spans(H.from_intervals(rows))
 
     def test_one_sign_alone_is_a_warning(self):
         flipped = trial().eval("event = 1 - event")
-        with pytest.warns(ac.DataWarning, match="marks only subjects' last rows"):
+        with pytest.warns(ac.DataWarning, match="censoring: it marks only last rows"):
             H.from_intervals(flipped)
         single = flipped.drop_duplicates("id").rename(columns={"event": "censored"})
-        with pytest.warns(ac.DataWarning, match="is named like a flag for censoring"):
+        with pytest.warns(ac.DataWarning, match="censoring: it is named like one"):
             H.from_intervals(single, event_col="censored")
         assert H.from_intervals(single, event_col="censored", event_values=1).n_events
 

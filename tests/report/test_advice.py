@@ -46,6 +46,11 @@ def tables():
         "rows": rows,
         "events": events,
         "gaps": gaps,
+        "booked": pd.concat([stays, stays.assign(onset=stays["onset"] + 21, kind="booked")]),
+        "outlived": people.assign(entry=people["id"] % 50, exit=700),
+        "counted": rows.assign(event=rows["event"] * (1 + k % 2)),
+        "spans": stays.assign(status=1).rename(columns={"onset": "start", "out": "end"}),
+        "only_events": events.query("event == 1"),
         "stays": stays,
         "people": people,
         "listed": people[["id", "trt"]],
@@ -112,6 +117,7 @@ CASES = [
     # Layouts and columns
     ("expand lengths", "lengths of the gaps", "--gap time"),
     ("expand running", "never falls within a subject", "--time gap", "--gap gap"),
+    ("expand spans --horizon 90", "the stays themselves", "--onset start --resolved end"),
     ("expand late", "read as a covariate", "--entry t0", "--time time"),
     ("expand closed", "hold no event", "--event event", "--time onset"),
     (
@@ -177,6 +183,9 @@ CASES = [
     ("expand rows --subset trt", "Compare with ==", "--subset 'trt == 1'"),
     ("fit unknown --missing-values UNK --formula age", "is missing", "--on-missing drop"),
     # Checks of the records
+    ("expand only_events", "ends at the last event", "--subjects people"),
+    ("fit booked --subjects people --delta 30", "booked in a series", "--where kind!=booked"),
+    ("expand stays --subjects outlived", "no event at all", "--from 0 --to 365"),
     ("fit cases", "have an event", "--cases-only"),
     ("fit merged --delta 30", "No gap between events is shorter", "--recovery 20"),
     ("fit rows --delta 400", "never closes", "--delta 30"),
@@ -263,6 +272,31 @@ CASES = [
         "no sensitivity table",
         "--no-sensitivity",
     ),
+    (f"{TEST} --curve 60 --shape additive --cumulative", "always adds up", "no --cumulative"),
+    (
+        f"{TEST} --curve 60 --shape additive --frailty fixed",
+        "level of the rate",
+        "--shape exponential --cumulative",
+    ),
+    (f"{TEST} --curve 0.5", "can come sooner", "--curve 60"),
+    (
+        f"{TEST} --death died --joint --death-formula cluster(site)",
+        "whole test",
+        "--death-formula trt --formula cluster(site)",
+    ),
+    (f"{TEST} --by-type --type cause --delta 7,30", "takes one", "--delta 30"),
+    (f"{TEST} --show-ids", "needs", "--report out.html"),
+    (
+        "analyze counted --same-time count --delta 30 --no-sensitivity --bootstrap 3",
+        "several events at one time",
+        "no --bootstrap",
+    ),
+    ("fit counted", "count the events on a row", "--same-time count"),
+    ("joint rows --death died --within 30", "together", "--predict out.csv"),
+    ("gaps rows --breaks 0,90 --until 200", "its own end", "no --until"),
+    ("gaps rows --width 0.001", "bands up to", "--width 90"),
+    ("gaps rows --width 90 --compare 30 --by-cause --type cause", "one outcome", "no --by-cause"),
+    ("risk rows --within 30 --at 100 --folds 0 --calibration out.csv", "2 or more", "--folds 2"),
     ("gaps early --width 90", "entered earlier", "--first-from entry"),
     (
         "gaps gaps --width 90 --formula previous_gap --pool-from 1",
@@ -288,6 +322,10 @@ CASES = [
     ("risk rows --within 30 --folds 0 --at 900", "Nobody is alive", "--at 100"),
     ("risk rows --within 900 --at 100", "Few subjects are followed", "--within 30"),
     # Simulation
+    ("simulate 20 --death-rate 0.001 --death-ratio 2", "the window", "--delta 30"),
+    ("simulate 20 --frailty none --frailty-variance 1", "cannot have", "no --frailty-variance"),
+    ("simulate 20 --whole-days --recovery 0.5", "whole number", "--recovery 1"),
+    ("simulate 20 --risk-group 0.5:2", "must add up to 1", "--risk-group 1:2"),
     ("simulate 20 --season 0.3", "follows the calendar", "--entry 2020-01-01"),
     ("simulate 20 --death-power 2", "above 0", "--death-rate 0.001"),
     ("simulate 20 --rate-ratio 2", "other than 1", "--delta 30"),
@@ -350,3 +388,79 @@ def test_a_flag_that_the_command_lacks_is_named_with_one_that_has_it(folder, mon
     assert "pass --cases-only (in agcarry analyze)." in run(split("describe cases")).stderr
     done = run(split("analyze cases --delta 30 --no-sensitivity --cases-only"))
     assert (done.exit_code, "Warning" in done.stderr) == (0, False)
+
+
+def python_cases():
+    """Give each call, words of its error, and its options before and after the remedy."""
+    made = tables()
+    rows = made["rows"][["id", "start", "stop", "event", "trt", "site", "even", "died"]]
+    history = ac.History.from_intervals(rows, death_col="died")
+
+    def fit(data=history, formula="trt", delta=30, frailty="gamma", **options):
+        return ac.AndersenGillFitter(frailty=frailty).fit(data, formula, delta=delta, **options)
+
+    def of_rows(**options):
+        return fit(made["counted"], delta=None, **options)
+
+    def joint(**options):
+        return ac.JointFrailtyFitter(**options).fit(history, "trt")
+
+    fixed, gamma = {"frailty": "fixed"}, {"frailty": "gamma"}
+    return [
+        (of_rows, "same_time='count'", {}, {"same_time": "count"}),
+        (
+            fit,
+            "applies only with frailty=None",
+            {"robust": True},
+            {"robust": True, "frailty": None},
+        ),
+        (fit, "Give one", {"robust": False, "cluster_col": "site"}, {"robust": False}),
+        (fit, "Leave it out", {"id_col": "patient"}, {}),
+        (
+            lambda **o: fit(formula=None, **o).predict_event_probability(history, 30),
+            "cannot predict",
+            fixed,
+            gamma,
+        ),
+        (lambda **o: fit(formula=None, **o).baseline_table([100]), "frailty='gamma'", fixed, gamma),
+        (
+            lambda **o: fit(**o).frailty_distribution(),
+            "frailty='flexible'",
+            gamma,
+            {"frailty": "flexible"},
+        ),
+        (
+            lambda **o: joint(**o).independence_test(),
+            "without frailty_power",
+            {"frailty_power": 1},
+            {},
+        ),
+        (lambda **o: ac.GapTimeFitter(**o).fit(history), "biased for gap times", fixed, gamma),
+        (
+            lambda **o: ac.GapTimeFitter(first_baseline="constant", **o).fit(history),
+            "pool_from=2",
+            {"pool_from": 1},
+            {"pool_from": 2},
+        ),
+        (
+            lambda **o: ac.GapTimeFitter().fit(history, separate=True, **o),
+            "needs a formula",
+            {},
+            {"formula": "trt"},
+        ),
+        (
+            lambda build: getattr(ac.History, build)(made["events"]),
+            "History.from_events",
+            {"build": "from_intervals"},
+            {"build": "from_events"},
+        ),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::agcarry.StatisticalWarning")
+@pytest.mark.parametrize("number", range(12))
+def test_the_remedy_works_in_python(number):
+    call, words, before, after = python_cases()[number]
+    with pytest.raises(ValueError, match=words):
+        call(**before)
+    assert call(**after) is not None

@@ -1,7 +1,10 @@
 """Follow-up that begins or ends with an event, because it was worked out from the events."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from agcarry._errors import spelled
 from agcarry._history.checks.flaw import Flaw, Gather, described, total
 from agcarry._history.ordering import firsts, lasts
 from agcarry._history.timeline import Timeline
@@ -11,6 +14,9 @@ from agcarry._typing import Floats
 # subjects are enough.
 _MANY = 20
 LATE_EXIT = "exit at an event"
+_ONLY_EVENTS = " If the rows hold only the events, " + spelled(
+    "use History.from_episodes with a table of subjects.", "give the subjects with --subjects."
+)
 
 
 def _is_most(found: float, among: float, by_chance: float, fewest: int = 3) -> bool:
@@ -85,6 +91,8 @@ def end_flaws(gather: Gather) -> list[Flaw]:
         flaws += late_exit(alive[1], alive[0], record, alive[2])
         if not flaws and with_any[1] >= _MANY:
             flaws += late_exit(with_any[1], with_any[0], record, with_any[2])
+    if layout == "events":
+        flaws = [replace(flaw, remedy=flaw.remedy + _ONLY_EVENTS) for flaw in flaws]
     among, found, by_chance = entering
     if _is_most(found, among, by_chance, fewest):
         dated = described(gather, "from_dates")
