@@ -57,9 +57,11 @@ def refuse_gaps_as_times(subject: Ints, time: Floats, event: Bools, name: str) -
 
 def doubt_stays_as_intervals(spans: Spans, event: Bools) -> None:
     """Intervals that all end in an event, with time between them, are probably the episodes."""
+    if not GUESSED.get():
+        return
     follows = spans.subject[1:] == spans.subject[:-1]
     apart = follows & (spans.start[1:] - spans.stop[:-1] > (spans.stop - spans.start)[:-1])
-    here = (int((~event).sum()), int(follows.sum()), int(apart.sum()))
+    here: tuple[int, ...] = (int((~event).sum()), int(follows.sum()), int(apart.sum()))
     quiet, pairs, far = pooled("stays", here, added_up)
     if not quiet and far >= max(5, pairs / 2):
         doubt(
