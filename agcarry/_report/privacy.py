@@ -33,6 +33,8 @@ class Privacy:
 
         >>> Privacy(show_ids=False).reason("not id!=7,8")
         'not id!=[withheld]'
+        >>> Privacy(show_ids=False).reason("no event: not age>65=1")
+        'no event: not age>65=1'
         """
         found = re.fullmatch(r"((?:no event: )?not )(.*=.*)", text)
         return found[1] + self.rule(found[2]) if found else text

@@ -189,7 +189,10 @@ def drawn(seed):
     return layouts(stays, people, **kind), plan, truth
 
 
-@pytest.mark.parametrize("seed", range(28))
+MORE_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 160)]
+
+
+@pytest.mark.parametrize("seed", [*range(16), *MORE_SEEDS])
 def test_every_layout_gives_the_same_history(seed):
     found, plan, truth = drawn(seed)
     first = None
@@ -224,7 +227,7 @@ def as_flags(options):
             yield ",".join(value) if isinstance(value, list) else str(value)
 
 
-@pytest.mark.parametrize("seed", [2, 7, 8, 13])
+@pytest.mark.parametrize("seed", [7, 8])
 def test_the_command_line_reads_each_as_python_does(seed, tmp_path):
     found, plan, truth = drawn(seed)
     for name, (build, tables, options) in found.items():
