@@ -34,8 +34,8 @@ class OtherWindows(Windows):
 
 def other_counts(timeline: Timeline, outcome: Sequence[str]) -> Ints:
     """Count the events of the other types that end each segment."""
-    rest = [k for k, kind in enumerate(timeline.types) if kind not in timeline.types_named(outcome)]
-    return timeline.event_counts(rest)
+    chosen = timeline.types_named(outcome)
+    return timeline.event_counts([k for k, kind in enumerate(timeline.types) if kind not in chosen])
 
 
 def other_rows(rows: RiskRows, copied: Sequence[int]) -> RiskRows:

@@ -11,7 +11,7 @@ from agcarry._arrays.builder import Intervals
 from agcarry._arrays.calendar import CELL, Calendar
 from agcarry._arrays.causes import OtherWindows, other_counts
 from agcarry._arrays.pieces import Pieces
-from agcarry._arrays.terms import ON_REQUEST, PriorEvents, Term, prior_events, with_values
+from agcarry._arrays.terms import ON_REQUEST, PriorEvents, Term, with_values
 from agcarry._arrays.window_limits import check_fit, check_table
 from agcarry._arrays.windows import Windows, outcome_counts, outcome_events, without_events
 from agcarry._core.problem import RiskRows, joined
@@ -71,7 +71,7 @@ class Expansion(Record):
         """Flag the segments that make rows."""
         if self.most_events is None:
             return timeline.segments.at_risk
-        return timeline.segments.at_risk & (prior_events(timeline) < self.most_events)
+        return timeline.segments.at_risk & (timeline.prior_events() < self.most_events)
 
     def unselected(self) -> Self:
         """Return it for subjects who were not recorded as the fitted ones were."""

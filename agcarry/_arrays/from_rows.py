@@ -17,7 +17,7 @@ from agcarry._history.ordering import lasts
 from agcarry._history.read_back import is_expanded
 from agcarry._roundoff import restored, single_tolerance, time_tolerance
 from agcarry._stored import Record
-from agcarry._tables.columns import require_column
+from agcarry._tables.columns import require_column, simplified
 from agcarry._tables.events import parse_counts, parse_events
 from agcarry._typing import Bools, Floats, Ints
 
@@ -82,10 +82,10 @@ def table_intervals(
     rows = RiskRows(subject, start, stop, event, count=count)
     if not _in_order(rows, tolerance):
         order = _sort(frame, rows, order, tolerance, id_column)
-    if not is_expanded(frame):
+    if simplified(names.event_col) != "event" and not is_expanded(frame):
         used = slice(None) if order is None else order
         remedy = "Recode it as 1 for an event and 0 for none; if it is so already, call it event."
-        check_censoring(names.event_col, event[used], lasts(subject[used]), remedy, by_name=True)
+        check_censoring(names.event_col, event[used], lasts(subject[used]), remedy)
     if count is not None and not counts:
         _confirm_counts(frame, names.event_col, rows, count)
     return Intervals(rows, frame, ids, tolerance, order)

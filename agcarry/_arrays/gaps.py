@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcarry._arrays.causes import other_counts
-from agcarry._arrays.terms import LastLength, prior_events
+from agcarry._arrays.terms import LastLength
 from agcarry._arrays.windows import outcome_counts, outcome_events, outcome_names
 from agcarry._choices import FIRST_GAP_ORIGINS
 from agcarry._errors import DataError, check_choice, check_count, counted, first_few, naming
@@ -67,7 +67,7 @@ def gap_rows(
             f"earlier (ids {first_few(ids)}). " + naming("Pass {first_from='entry'}.")
         )
     start[start <= timeline.tolerance] = 0
-    number = (prior_events(timeline) + 1 if segments.gap is None else segments.gap)[kept]
+    number = (timeline.prior_events() + 1 if segments.gap is None else segments.gap)[kept]
     pooled = number if pool_from is None else np.minimum(number, pool_from)
     occurs = np.bincount(pooled) > 0
     count = outcome_counts(timeline, outcome)

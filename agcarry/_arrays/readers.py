@@ -24,7 +24,7 @@ from agcarry._arrays.reference import (
 )
 from agcarry._arrays.row_errors import RowErrors
 from agcarry._arrays.sampling import Sampling
-from agcarry._arrays.terms import PriorEvents, StudyTime, Term, prior_events
+from agcarry._arrays.terms import PriorEvents, StudyTime, Term
 from agcarry._arrays.windows import Windows
 from agcarry._core.problem import RiskRows
 from agcarry._errors import naming
@@ -197,7 +197,7 @@ class RowReader(Record):
             returned[rows.eventless & own] = -np.inf
         ids = timeline.subjects.ids[rows.subject[firsts(rows.subject)]].rename("id")
         given = GivenRows(rows, self.labels, ids, index, position, returned)
-        return replace(given, prior=prior_events(timeline)[segment]) if named else given
+        return replace(given, prior=timeline.prior_events()[segment]) if named else given
 
     def profiles(self, frame: pd.DataFrame) -> tuple[Covariates, Ints]:
         """Evaluate the formula and the strata on each line."""

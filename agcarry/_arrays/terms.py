@@ -14,7 +14,6 @@ from agcarry._arrays.pieces import Cuts, Pieces, split
 from agcarry._core.problem import RiskRows
 from agcarry._core.score import AddedTerms
 from agcarry._errors import DataError, naming
-from agcarry._history.ordering import firsts, run_starts
 from agcarry._history.timeline import Timeline
 from agcarry._stored import Record
 from agcarry._typing import Floats, Ints
@@ -110,15 +109,7 @@ class PriorEvents(OfSegments):
     known_in_advance = False
 
     def facts(self, timeline: Timeline) -> Facts:
-        return [prior_events(timeline)]
-
-
-def prior_events(timeline: Timeline) -> Ints:
-    """Count the subject's events before each segment."""
-    segments = timeline.segments
-    events: np.ndarray = timeline.event_counts() if timeline.several_at_once else segments.event
-    before: Ints = np.cumsum(events) - events
-    return before - before[run_starts(firsts(segments.subject))]
+        return [timeline.prior_events()]
 
 
 def _last_stay(timeline: Timeline) -> Ints:

@@ -147,6 +147,10 @@ def outcome_counts(timeline: Timeline, outcome: object) -> Ints | None:
     return counts if (counts > 1).any() else None
 
 
+def outcome_total(timeline: Timeline, outcome: object) -> int:
+    return int(timeline.event_counts(_outcome_codes(timeline, outcome)).sum())
+
+
 def without_events(timeline: Timeline, outcome: object) -> Timeline:
     """Return the same segments as they would be if no event of the chosen types had come."""
     codes = _outcome_codes(timeline, outcome)

@@ -1,5 +1,6 @@
 """``agcarry expand``: write the (start, stop] rows."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,7 @@ def expand(
     inputs = source.inputs
     check_targets([output, source.audit], inputs)
 
+    from agcarry._history.describe import follow_up_text, size_text
     from agcarry._models.rows import expanded
 
     history: Any = read_on_cluster(source) if cluster else source.read()
@@ -69,26 +71,26 @@ def expand(
     n_rows = write_data_set(rows, output) if cluster else len(rows)
     if source.audit:
         outputs[source.audit] = history.audit
-    at_risk, n_events = _counts(history, rows, cluster=cluster)
+    count = partial(_counts, outcome=window["outcome"])
+    each = history._timelines().gather(count) if cluster else [count(history._timeline)]
+    at_risk, n_events = map(sum, zip(*each, strict=True))
     n_subjects = at_risk if window["at_risk_only"] else history.n_subjects
     totals = {"n_rows": n_rows, "n_subjects": n_subjects, "n_events": n_events}
     if as_json:
         outputs[STDOUT] = {**totals, "time_at_risk": history.time_at_risk, "flow": history.flow}
     save(outputs, inputs=inputs)
     if not source.quiet:
-        summary = repr(history).partition("\n")[0].partition(" event")[2].removeprefix("s")
-        used = f" ({at_risk:,} ever at risk)" * (at_risk < n_subjects)
-        summary = f"{counted(n_subjects, 'subject')}{used}, {counted(n_events, 'event')}{summary}"
+        rest = (
+            "on a cluster" if cluster else follow_up_text(history._timeline, history.time_at_risk)
+        )
+        summary = f"{size_text(n_subjects, at_risk, n_events)}, {rest}"
         where = "" if output == STDOUT else f" to {output}"
         click.echo(f"Wrote {counted(n_rows, 'row')}{where}: {summary}", err=True)
 
 
-def _counts(history: Any, rows: Any, *, cluster: bool) -> tuple[int, int]:
+def _counts(timeline: Any, outcome: Any) -> tuple[int, int]:
     """Count the subjects who are ever at risk, and the events of the outcome."""
+    from agcarry._arrays.windows import outcome_total
     from agcarry._history.subjects import ever_at_risk
 
-    events = rows["event"].sum()
-    if not cluster:
-        return int(ever_at_risk(history._timeline).sum()), int(events)
-    each = history._timelines().gather(lambda timeline: int(ever_at_risk(timeline).sum()))
-    return sum(each), int(events.compute())
+    return int(ever_at_risk(timeline).sum()), outcome_total(timeline, outcome)

@@ -105,8 +105,7 @@ def build(source: InputOptions, opener: Callable[[Path, Dialect], _File] = _File
         subjects = [open_file(path, source.subjects_sheet) for path in dict.fromkeys(paths)]
         dialect.refuse_idle({file.kind for file in opened})
         warn_of_idle_codes(missing, set().union(*(file.emptied for file in opened)))
-        options["partial_dates"] = source.partial_dates
-        history = _from_file(source, data, subjects, counting | options)
+        history = _from_file(source, data, subjects, counting)
     _check_clock(history)
     history = history.with_unit(source.unit) if source.unit else history
     return history if extra is None else _with_covariates(history, source, extra, options)
@@ -159,6 +158,7 @@ def _from_file(
     kind, named, guessed = with_guesses(source, data.names)
     source.check(kind)
     options = options | _plan(source) | _codes(source, "event", "death")
+    options["partial_dates"] = source.partial_dates
     options |= {name: data.filters(getattr(source, name), name) for name in _FILTERS}
     flags = named.event and data.find_all(named.event, "event")
     options["event_col"] = flags[0] if flags and len(flags) == 1 else flags
@@ -297,4 +297,6 @@ def _with_covariates(
         time_col = file.find(named or "time", "covariates_time")
     own = file.find(id_col if file.has(id_col) or not file.has("id") else "id", "id")
     frame = _by_id(file, own, id_col)
-    return history.with_covariates(frame, id_col=id_col, time_col=time_col, **options)
+    return history.with_covariates(
+        frame, id_col=id_col, time_col=time_col, partial_dates=source.partial_dates, **options
+    )

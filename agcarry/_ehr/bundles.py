@@ -130,9 +130,8 @@ class Bundles:
 
         _rename([content], qualified)
         if "id" in content:
-            content["id"] = qualified(f"{content['resourceType']}/{content['id']}").partition("/")[
-                2
-            ]
+            name = qualified(f"{content['resourceType']}/{content['id']}")
+            content["id"] = name.partition("/")[2]
 
     def _note_page(self, bundle: dict[str, Any], listed: list[Any], found: list[Resource]) -> None:
         matched = [

@@ -21,6 +21,7 @@ from agcarry._history.plan import Plan, after_horizon, as_numbers, first_dischar
 from agcarry._history.reading import Reading
 from agcarry._history.records import SortedRecords, lay_out
 from agcarry._history.timeline import Timeline
+from agcarry._history.untimed import lasting
 from agcarry._pooling import everywhere
 from agcarry._roundoff import single_tolerance
 from agcarry._tables.dates import STAMP
@@ -124,7 +125,7 @@ def _read_lengths(ledger: Ledger, column: pd.Series, onset: Times, reading: Read
     ledger.reject(lengths < 0, f"{column.name!r} is negative", "Correct it. " + IF_MISSING)
     if not inputs.is_dated(onset):
         return lengths
-    return np.round(np.minimum(lengths, 2 * LIFETIME) * 86_400e6).astype("timedelta64[us]")
+    return lasting(np.minimum(lengths, 2 * LIFETIME))
 
 
 def _death_flags(

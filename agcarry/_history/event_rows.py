@@ -124,9 +124,8 @@ def _on_the_clock(
     if inputs.is_dated(time):
         if entry is None and plan.start is not None:
             entry = window(plan, inputs.no_times(n + 1, time.dtype))[0]
-        elif (
-            entry is None and plan.horizon
-        ):  # it begins at the first event, so any earlier time does
+        elif entry is None and plan.horizon:
+            # Follow-up begins at the first event, so any earlier time will do.
             entry = inputs.earliest(subject, n + 1, time, ledger.open) - DAY
         elif entry is None:
             raise ValueError(

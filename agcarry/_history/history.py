@@ -127,10 +127,8 @@ class History(Builders, Stored):
             reading=reading,
         )
         ledgers = [ledger, *aside]
-        if earlier := len(
-            {one.table for one in self._ledgers if one.table.startswith(ledger.table)}
-        ):
-            ledgers = [one.renamed(f"{ledger.table} {earlier + 1}") for one in ledgers]
+        if earlier := {one.table for one in self._ledgers if one.table.startswith(ledger.table)}:
+            ledgers = [one.renamed(f"{ledger.table} {len(earlier) + 1}") for one in ledgers]
         return self._derived(timeline, [*self._ledgers, *ledgers])
 
     def with_unit(self, unit: str) -> Self:

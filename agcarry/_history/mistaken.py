@@ -118,15 +118,8 @@ def warn_if_cumulative(subject: Ints, length: Floats, name: str) -> None:
         )
 
 
-def check_censoring(
-    name: Any, flagged: Bools, last: Bools, remedy: str, *, by_name: bool = False
-) -> None:
-    """A flag for censoring marks no row but a subject's last, and nearly every such row.
-
-    With ``by_name``, a column that is called an event is taken at its word.
-    """
-    if by_name and simplified(name) == "event":
-        return
+def check_censoring(name: Any, flagged: Bools, last: Bools, remedy: str) -> None:
+    """A flag for censoring marks no row but a subject's last, and nearly every such row."""
     here = (flagged[~last].sum(), (~last).sum(), flagged[last].sum(), last.sum())
     early, earlier, ended, n = pooled("flags", tuple(map(int, here)), added_up)
     named = _CENSORING.fullmatch(simplified(name))

@@ -15,9 +15,9 @@ from agcarry._history.codes import named_rows, remark_on_rest
 from agcarry._history.labels import factorize_ids, match_ids
 from agcarry._history.layouts import EpisodeColumns, names_in
 from agcarry._history.ordering import firsts, lasts, run_starts, sort_order
+from agcarry._history.plan import as_numbers
 from agcarry._history.reading import Reading
 from agcarry._history.status import Status
-from agcarry._history.untimed import days
 from agcarry._tables.text import is_blank
 from agcarry._typing import Bools, Floats, Ints
 
@@ -150,7 +150,7 @@ def _paired(ledger: Ledger, time: pd.Series, begins: Bools, ends: Bools, reading
     if not valid.any():
         return partner
     rows, subject = rows[valid], subject[valid]
-    times = days(times[valid]) if inputs.is_dated(times) else times[valid]
+    times = as_numbers(times[valid])
     order = sort_order(subject, times, ends[rows])
     rows, subject, times = rows[order], subject[order], times[order]
     step, first = np.where(ends[rows], -1, 1), run_starts(firsts(subject))

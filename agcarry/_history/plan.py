@@ -13,13 +13,13 @@ from agcarry._history import inputs
 from agcarry._history.inputs import DAY, Times
 from agcarry._history.merging import merge_records
 from agcarry._history.ordering import firsts, sort_order
+from agcarry._history.untimed import days, lasting
 from agcarry._roundoff import time_tolerance
 from agcarry._tables.durations import as_days, duration
 from agcarry._tables.times import parse_time_columns
 from agcarry._typing import Bools, Floats, Ints
 
 START, END = spelled("start", "--from"), spelled("end", "--to")
-_EPOCH = np.datetime64(0, "us")
 _INSTANT = 1e-8  # days; above the round-off in a day count, below a millisecond
 _LONGEST = 200 * 365
 
@@ -159,9 +159,8 @@ def first_discharges(
 
 def after_horizon(entry: Times, plan: Plan) -> Times:
     assert plan.horizon is not None
-    dated = inputs.is_dated(entry)
-    return entry + (np.timedelta64(round(plan.horizon * 86_400e6), "us") if dated else plan.horizon)
+    return entry + (lasting(plan.horizon) if inputs.is_dated(entry) else plan.horizon)
 
 
 def as_numbers(times: Times) -> Floats:
-    return np.asarray((times - _EPOCH) / DAY) if inputs.is_dated(times) else times
+    return days(times) if inputs.is_dated(times) else times

@@ -11,7 +11,7 @@ from agcarry._errors import DataError, option
 from agcarry._history import inputs
 from agcarry._history.assemble import Periods, periods_of
 from agcarry._history.audit import Ledger
-from agcarry._history.ordering import firsts, lasts, latest, run_starts
+from agcarry._history.ordering import firsts, lasts, latest
 from agcarry._history.plan import Plan, first_discharges, window
 from agcarry._history.reading import Times, no_times
 from agcarry._history.records import SortedRecords, lay_out
@@ -19,6 +19,7 @@ from agcarry._history.spans import Spans
 from agcarry._history.status import Marks
 from agcarry._history.subset import select_subjects
 from agcarry._history.timeline import Timeline
+from agcarry._history.untimed import lasting
 from agcarry._typing import Bools, Floats, Ints
 
 
@@ -115,8 +116,8 @@ def _records(
     onset = np.where(out, placed.start[row], placed.stop[row])
     # An event lasts as long as the reader made its episode last.
     found = latest(episodes.subject, episodes.onset, subject, onset + tolerance)
-    lasting = np.fmax(np.append(episodes.resolved, np.nan)[found], onset)
-    resolved = np.where(out, placed.stop[row], lasting)
+    ended = np.fmax(np.append(episodes.resolved, np.nan)[found], onset)
+    resolved = np.where(out, placed.stop[row], ended)
     others = episodes.take(_unlisted(timeline, placed))
     levels = list(dict.fromkeys([*levels, *timeline.types]))
     codes = np.array([*map(levels.index, timeline.types), -1])
@@ -198,16 +199,10 @@ def _within(periods: Periods, entry: Floats, exit: Floats, tolerance: float) -> 
 def _stated_gaps(before: Timeline, after: Timeline) -> Ints | None:
     """Keep the gap numbers that a table stated, where they say more than a count of events does."""
     old, new = before.segments, after.segments
-    if old.gap is None or not (extra := old.gap - 1 - _earlier_events(before)).any():
+    if old.gap is None or not (extra := old.gap - 1 - before.prior_events()).any():
         return None
     at = latest(old.subject, old.start, new.subject, new.start + after.tolerance)
-    return np.asarray(_earlier_events(after) + 1 + extra[at])
-
-
-def _earlier_events(timeline: Timeline) -> Ints:
-    counts = timeline.event_counts()
-    total = np.cumsum(counts) - counts
-    return np.asarray(total - total[run_starts(firsts(timeline.segments.subject))])
+    return np.asarray(after.prior_events() + 1 + extra[at])
 
 
 def _from_entry(timeline: Timeline) -> Timeline:
@@ -216,7 +211,7 @@ def _from_entry(timeline: Timeline) -> Timeline:
     if not (shift := subjects.entry).any():
         return timeline
     assert subjects.origin is not None
-    origin = subjects.origin + np.round(shift * 86_400e6).astype("timedelta64[us]")
+    origin = subjects.origin + lasting(shift)
     of_episodes = {
         name: getattr(episodes, name) - shift[episodes.subject]
         for name in ("onset", "resolved", "returned")

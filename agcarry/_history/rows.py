@@ -58,6 +58,7 @@ def read_rows(
     of_events: list[tuple[Bools, str]] = []
     if where:
         inputs.require_columns(frame, f"the {layout}", id_col=id_col)
+        status.require_columns(frame, f"the {layout}")
         frame, filtered, of_events = _filtered(layout, frame, id_col, status, reading, where)
         aside += filtered
     read = reader(frame, status, reading, plan, columns)

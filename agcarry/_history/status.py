@@ -85,7 +85,6 @@ class Status:
         counts: bool | None = False,
     ) -> Marks:
         """With ``counts``, a row may hold a number of events; with None, only if it is expanded."""
-        self.require_columns(frame, f"the {ledger.table}")
         expanded, names = is_expanded(frame), self.event_cols
         counts = expanded if counts is None else counts
         out = matched_by_any(self.out_of_risk, frame, "out_of_risk")

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from agcarry._errors import DataError
+from agcarry._history.ordering import firsts, run_starts
 from agcarry._stored import Arrays, Record
 from agcarry._tables.columns import match_column, simplified
 from agcarry._typing import Bools, Floats, Ints
@@ -159,6 +160,12 @@ class Timeline(Record):
         counts = np.zeros(len(self.segments.event), dtype=np.intp)
         counts[self.segments.event] = self.episode_counts(kinds)[self.episodes.counted]
         return counts
+
+    def prior_events(self) -> Ints:
+        """Count the subject's events before each segment."""
+        events: np.ndarray = self.event_counts() if self.several_at_once else self.segments.event
+        before: Ints = np.cumsum(events) - events
+        return before - before[run_starts(firsts(self.segments.subject))]
 
     def episode_labels(self, *, repeats: bool = False) -> pd.Categorical:
         """Name each episode's type, or its several types as in ``"cough | rash"``.

@@ -24,6 +24,11 @@ def days(dates: Stamps) -> Floats:
     return np.asarray((dates - np.datetime64(0, "us")) / DAY)
 
 
+def lasting(days: Floats | float) -> np.ndarray:
+    """Return days as lengths that can be added to dates, to the nearest microsecond."""
+    return np.asarray(np.round(days * 86_400e6)).astype("timedelta64[us]")
+
+
 def to_end_of_day(resolved: Stamps, timed_onset: Bools, untimed_end: Bools) -> Stamps:
     """Let a record that begins at a time and ends on a date last through that date.
 

@@ -28,6 +28,13 @@ def _factor(values: pd.Categorical, *, sorted_text: bool = False) -> pd.Series:
     return made
 
 
+def _with_stated_levels(values: pd.Categorical) -> pd.Series:
+    """Make a factor that remembers all its levels, since R numbers those that do not occur too."""
+    made = _factor(values)
+    made.attrs["levels"] = values.categories.tolist()
+    return made
+
+
 def _relabelled(codes: Any, labels: Any) -> pd.Categorical:
     """Give each code its label. Levels that get one label become one."""
     merged, distinct = pd.factorize(pd.Index(labels, tupleize_cols=False))
@@ -90,9 +97,7 @@ def factor(x: Any, *, levels: Any = None, labels: Any = None, _state: Any = None
     names = wanted if labels is None else _labels(labels, len(wanted), "factor")
     if labels is not None and not _state:
         _state.update(levels=wanted, labels=names)
-    made = _factor(_relabelled(np.array([*places, -1])[values.codes], names))
-    made.attrs["levels"] = list(dict.fromkeys(names))
-    return made
+    return _with_stated_levels(_relabelled(np.array([*places, -1])[values.codes], names))
 
 
 def _identity(level: Any) -> str:
@@ -114,9 +119,7 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> pd.Series:
     if not _state:
         _state["levels"] = [_reference(x, ref, levels)]
     order = sorted(levels, key=lambda level: level not in _state["levels"])
-    made = _factor(values.set_categories(order))
-    made.attrs |= {"levels": order, "sorted_text": False}
-    return made
+    return _with_stated_levels(values.set_categories(order))
 
 
 def _reference(x: Any, ref: Any, levels: list[Any]) -> Any:
@@ -161,9 +164,7 @@ def cut(
     pattern = "({:.12g}, {:.12g}]" if right else "[{:.12g}, {:.12g})"
     names = [pattern.format(*ends) for ends in pairwise(edges)]
     names = names if labels is None else _labels(labels, len(names), "cut")
-    made = _factor(_relabelled(band, names))
-    made.attrs["levels"] = list(dict.fromkeys(names))
-    return made
+    return _with_stated_levels(_relabelled(band, names))
 
 
 def as_numeric(x: Any, _state: Any = None) -> Any:
