@@ -9,6 +9,7 @@ from agcarry._errors import counted
 from agcarry._output.blocks import Section, Table, as_text
 from agcarry._output.finding import length_text, observed_text, window_label
 from agcarry._output.fit_text import (
+    case_series_lines,
     clustering_text,
     coefficient_table,
     correlation_lines,
@@ -105,6 +106,7 @@ def notes(result: Result) -> list[str]:
     if has_variance(result):
         with_it = None if is_profile(result) else result["fit"]["frailty_variance"]
         lines += [frailty_line(result["null_frailty_variance"], with_it)]
+        lines += case_series_lines(result)
         lines += [f"{line}." for line in correlation_lines(result.get("fit", {}))] + _small_effect(
             result
         )

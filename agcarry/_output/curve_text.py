@@ -8,7 +8,12 @@ from agcarry._output import finding as words
 from agcarry._output.blocks import Section, Table
 from agcarry._output.carryover_text import data_lines, frailty_line
 from agcarry._output.finding import length_text
-from agcarry._output.fit_text import coefficient_table, direct_effect_lines, has_variance
+from agcarry._output.fit_text import (
+    case_series_lines,
+    coefficient_table,
+    direct_effect_lines,
+    has_variance,
+)
 from agcarry._output.numbers import amount, interval, level_text, number, p_text
 from agcarry._output.results import (
     CurvePoint,
@@ -201,6 +206,7 @@ def _notes(curve: CurveResult) -> list[str]:
         lines.append(f"Log likelihood {curve['log_likelihood']:.2f}, AIC {curve['aic']:.2f}.")
     if has_variance(curve):
         lines.append(frailty_line(curve["null_frailty_variance"], curve["frailty_variance"]))
+        lines += case_series_lines(curve)
     return lines + data_lines(curve, curve) + direct_effect_lines(curve, curve=True)
 
 

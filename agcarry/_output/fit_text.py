@@ -155,7 +155,14 @@ def _frailty_lines(fit: FitResult, decimals: int) -> list[str]:
         return []
     value, se = (number(fit[key], decimals) for key in ("frailty_variance", "frailty_variance_se"))
     drift = f"; {drift_text(fit['drift_time_scale'])}" if fit["drift"] else ""
-    return [f"Frailty variance {value} (se {se}){drift}", *correlation_lines(fit)]
+    line = f"Frailty variance {value} (se {se}){drift}"
+    return [line, *case_series_lines(fit), *correlation_lines(fit)]
+
+
+def case_series_lines(model: Mapping[str, Any]) -> list[str]:
+    """Among cases alone the variance often ends at the largest value that is allowed."""
+    line = "Cases alone do not determine the frailty's variance, so do not report it."
+    return [line] if model.get("cases_only") else []
 
 
 def correlation_lines(fit: Mapping[str, Any]) -> list[str]:

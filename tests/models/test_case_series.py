@@ -151,3 +151,14 @@ def test_the_asthma_trial(data_dir):
     history = ac.datasets.load_asthma(arm="treatment")
     fit = ac.AndersenGillFitter(baseline="constant", cases_only=True).fit(history, delta=14)
     assert fit.hazard_ratios_.iloc[0] == pytest.approx(2.26, abs=0.02)
+
+
+@pytest.mark.parametrize("cases_only", [True, False])
+def test_a_summary_says_not_to_report_the_variance_of_cases_alone(series, cases_only, capsys):
+    history = series if cases_only else ac.simulate(200, frailty_variance=1, seed=1)
+    test = ac.carryover_test(history, 30, cases_only=cases_only, sensitivity=False)
+    curve = ac.carryover_curve(history, 60, cases_only=cases_only)
+    test.fit.print_summary()
+    for text in (str(test), str(curve), capsys.readouterr().out):
+        assert "Frailty variance" in text
+        assert ("do not report it" in text) == cases_only
